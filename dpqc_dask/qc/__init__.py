@@ -1,0 +1,1 @@
+"""The quality control: gufuncs over rays, and the xarray layer above them. No I/O."""

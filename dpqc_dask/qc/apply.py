@@ -1,0 +1,171 @@
+"""`apply_qc`: the quality control for xarray objects."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from functools import reduce
+from itertools import groupby
+from typing import Any, overload
+
+import numpy as np
+import xarray as xr
+
+from ..conform import conformed, gridded_names, period_from_span, source_format
+from ..errors import DpqcWarning, UsageError
+from ..fields import FIELDS, REFLECTIVITIES
+from ..flags import skip_warning
+from ..settings import Settings
+from ..volume import variable_attrs
+from .judge import judge
+from .scan import STARTS_FROM_ZT, Scan, is_lazy
+
+
+@overload
+def apply_qc(data: xr.DataTree, settings: Settings | None = None, *, altitude: float | None = None) -> xr.DataTree: ...
+@overload
+def apply_qc(data: xr.Dataset, settings: Settings | None = None, *, altitude: float | None = None) -> xr.Dataset: ...
+def apply_qc(
+    data: xr.DataTree | xr.Dataset, settings: Settings | None = None, *, altitude: float | None = None
+) -> xr.DataTree | xr.Dataset:
+    """Quality control a sweep, a volume, any xradar tree, a stack or a tree of stacks.
+
+    Returns a new object of the same kind with CZ, SD, KD and `qc_flags`; lazy input stays lazy.
+    Without `settings`, stacks from `open_campaign` use those of their catalog, and all else the
+    paper's. `altitude` (m above sea level) is for data that do not give the antenna's.
+    """
+    if isinstance(data, xr.DataTree):
+        nodes = {node.relative_to(data): node for node in data.subtree}
+        datasets = {path: node.to_dataset(inherit=False) for path, node in nodes.items()}
+        sweeps = {path: _with_site(node) for path, node in nodes.items() if _is_sweep(node.dataset)}
+        root_attrs = data.root.attrs
+    elif isinstance(data, xr.Dataset):
+        sweeps, root_attrs = ({".": data} if _is_sweep(data) else {}), {}
+    else:
+        raise UsageError(f"apply_qc takes an xarray Dataset or DataTree, not {type(data).__name__}")
+    custom = settings.fields if settings else {}
+    origins = {path: source_format(sweep, root_attrs) for path, sweep in sweeps.items()}
+    sweeps = {path: conformed(sweep, custom, origins[path]) for path, sweep in sweeps.items()}
+    if not any(name in sweep for sweep in sweeps.values() for name in REFLECTIVITIES):
+        raise UsageError(
+            "found no sweep with azimuth, elevation, range and a reflectivity that we know; "
+            "the setting fields.DZ names an unusual one"
+        )
+    sweeps = {path: sweep for path, sweep in sweeps.items() if FIELDS.keys() & sweep.keys()}
+    needs_period = [sweep["PH"].variable for sweep in sweeps.values() if "PH" in sweep and "phase_period" not in sweep]
+    period = 360.0 if "level2" in origins.values() else _period(needs_period)
+
+    results = {}
+    for path, sweep in sweeps.items():
+        if "qc_flags" in sweep:
+            _warn("these data have been quality controlled before, and any calibration of DR is in them")
+        known = {"origin": origins[path], "period": period, "altitude": altitude}
+        results[path] = _apply(sweep.drop_vars("qc_restored", errors="ignore"), settings, known)
+    _warn_of_skips(results)
+    if isinstance(data, xr.Dataset):
+        return results["."]
+    return xr.DataTree.from_dict(datasets | results, name=data.name)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DpqcWarning, stacklevel=3)
+
+
+def _is_sweep(dataset: xr.Dataset) -> bool:
+    return all(name in dataset.variables for name in ("azimuth", "elevation", "range")) and bool(gridded_names(dataset))
+
+
+def _with_site(node: xr.DataTree) -> xr.Dataset:
+    """xradar keeps the altitude at the root, where a sweep does not inherit it."""
+    sweep = node.to_dataset()
+    above = next((parent["altitude"] for parent in node.parents if "altitude" in parent.variables), None)
+    if "altitude" in sweep.variables or above is None:
+        return sweep
+    per_ray = above.variable.median() if above.ndim else above.variable
+    return sweep.assign_coords(altitude=per_ray)
+
+
+def _period(phases: list[xr.Variable]) -> Any:
+    if not phases:
+        return 360.0
+    extremes = [extreme for phase in phases for extreme in (phase.min(), phase.max())]
+    return xr.apply_ufunc(
+        lambda *values: np.asarray(period_from_span([values])), *extremes, dask="parallelized", output_dtypes=[float]
+    )
+
+
+def _apply(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any]) -> xr.Dataset:
+    if settings is not None:
+        if settings.max_range_km is not None:
+            sweep = sweep.isel(range=np.flatnonzero(sweep["range"].values <= np.float32(settings.max_range_km * 1000)))
+        if settings.radar.altitude_m is not None:
+            known = {**known, "altitude": settings.radar.altitude_m}
+        return _apply_one(sweep, settings, known)
+    if "settings" not in sweep.variables or "qc_flags" in sweep:
+        return _apply_one(sweep, Settings(), known)
+    texts = [str(text) for text in np.atleast_1d(sweep["settings"].values)]
+    if len(set(texts)) == 1:
+        return _apply_one(sweep, Settings.model_validate_json(texts[0]), known)
+    pieces, start = [], 0
+    for text, run in groupby(texts):
+        stop = start + len(list(run))
+        pieces.append(_apply_one(sweep.isel(time=slice(start, stop)), Settings.model_validate_json(text), known))
+        start = stop
+    fills = {"qc_restored": np.uint16(0)}
+    return xr.concat(pieces, "time", data_vars="all", coords="minimal", compat="override", join="override", fill_value=fills)
+
+
+def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> xr.Dataset:
+    scan = _scan(sweep, known)
+    melting_level = sweep.variables.get("melting_level", xr.Variable((), math.nan))
+    qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
+    verdict = judge(scan, settings, qc_height)
+    gridded = verdict.masked_fields() | {"qc_flags": verdict.flags}
+    if verdict.restored is not None:
+        gridded["qc_restored"] = verdict.restored
+    order = next(iter(scan.fields.values())).dims
+    results = {
+        name: xr.Variable(order, values.transpose(*order).data, variable_attrs(name)) for name, values in gridded.items()
+    }
+    skipped = verdict.skipped if isinstance(verdict.skipped, xr.Variable) else xr.Variable((), verdict.skipped)
+    results["skipped_tests"] = xr.Variable(skipped.dims, skipped.data.astype(np.uint16), variable_attrs("skipped_tests"))
+    results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
+    if "settings" in sweep.variables:
+        results["settings"] = sweep["settings"].variable.copy(data=np.full(sweep["settings"].shape, settings.model_dump_json(), object))
+    return sweep.drop_vars(scan.fields).assign(results)
+
+
+def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
+    variables = sweep.variables
+    fields = {name: variables[name] for name in FIELDS if name in sweep.data_vars}
+    ray_dims = [dim for name in ("azimuth", "elevation") for dim in variables[name].dims]
+    if not ray_dims or (np.diff(variables["range"].values) <= 0).any():
+        raise UsageError("a sweep needs a dimension of rays, and ranges that increase")
+    altitude = known["altitude"] if known["altitude"] is not None else variables.get("altitude")
+    if altitude is None or (not is_lazy(altitude) and np.isnan(altitude).any()):
+        _warn("the data give no altitude, so beam heights count from sea level; pass altitude=")
+        altitude = 0.0
+    origin = variables.get("source_format", known["origin"])
+    mode = variables["sweep_mode"].values if "sweep_mode" in variables else sweep.attrs.get("sweep_mode", "")
+    in_metres = 1000 if variables["range"].attrs.get("units") in ("km", "kilometers") else 1
+    return Scan(
+        fields,
+        "ray" if "ray" in ray_dims else str(ray_dims[-1]),
+        variables["range"].to_base_variable() * in_metres,
+        variables["azimuth"].to_base_variable(),
+        variables["elevation"].to_base_variable(),
+        altitude,
+        variables.get("sweep_number"),
+        variables.get("phase_period", known["period"]),
+        reduce(lambda a, b: a | b, (origin == name for name in STARTS_FROM_ZT)),
+        "rhi" in str(mode) or "elevation" in ray_dims,
+    )
+
+
+def _warn_of_skips(results: Mapping[str, xr.Dataset]) -> None:
+    """Once for the whole call. Lazy results only record them, since looking would compute."""
+    bits = 0
+    for result in results.values():
+        if not is_lazy(result["skipped_tests"]):
+            bits |= int(np.bitwise_or.reduce(result["skipped_tests"].values, axis=None))
+    if bits:
+        _warn(skip_warning(bits))

@@ -1,0 +1,151 @@
+"""The one path through the quality control: settings and a scan in, flags and derived fields out."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import UsageError
+from ..fields import FIELDS, REFLECTIVITIES
+from ..flags import BIT
+from ..settings.model import Area, Settings
+from . import ray, ufuncs
+from .scan import Scan, choose
+
+_HEIGHT_LIMITED = ("rh", "dr", "sd", "kd", "ap", "sq")
+_HAS = {"RH": ray.HAS_RH, "DR": ray.HAS_DR, "PH": ray.HAS_PH, "KD": ray.HAS_KD, "SQ": ray.HAS_SQ}
+# Gates that were gone when a field was derived have no value in it to judge.
+_GONE_BEFORE = {"PH": ray.BEFORE_PHASE, "SD": ray.BEFORE_PHASE, "KD": ray.BEFORE_PHASE | ray.SD}
+_ANY = (-math.inf, math.inf)
+
+
+@dataclass
+class Verdict:
+    flags: xr.Variable
+    fields: dict[str, xr.Variable]  # calibrated and derived, but not yet masked
+    skipped: Any  # per sweep, the bits of the tests that lacked their field
+    restored: xr.Variable | None = None
+
+    def masked_fields(self) -> dict[str, xr.Variable]:
+        return {
+            name: ufuncs.keep_passed(values, self.flags) if FIELDS[name].masked else values
+            for name, values in self.fields.items()
+        }
+
+
+def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
+    fields = dict(scan.fields)
+    fields["CZ"] = _starting_reflectivity(scan, settings.cz.source)
+    for name, offset in (("CZ", settings.calibration.dbz), ("DR", settings.calibration.dr)):
+        if offset and name in fields:
+            fields[name] = ufuncs.calibrate(fields[name], offset)
+    cz = fields["CZ"]
+    limits = _limits(settings)
+    flags, unfolded, sd, kd = ufuncs.judge_ray(
+        cz if settings.no_echo.enabled else reduce(np.fmax, fields.values()),
+        *(fields.get(name, cz) for name in ("CZ", "DR", "RH", "PH", "KD", "SQ")),
+        scan.range,
+        scan.elevation,
+        scan.altitude,
+        qc_height_km,
+        settings.unfold.period or scan.phase_period,
+        sum(scan.has(name) * bit for name, bit in _HAS.items()),
+        numbers=limits,
+    )
+    if "PH" in fields:
+        fields |= {"PH": unfolded, "SD": sd}
+    if (fields.pop("KD", None) is not None and limits.kd_from_file) or ("PH" in fields and limits.kd_from_phase):
+        fields["KD"] = kd
+
+    has = {name: scan.has(name) for name in ("RH", "DR", "PH", "SQ")}
+    has |= {"SD": has["PH"], "CZ": True, None: True}  # type: ignore[dict-item]
+    has["KD"] = (scan.has("KD") & bool(limits.kd_from_file)) | (has["PH"] & bool(limits.kd_from_phase))
+    needs = {"rh": "RH", "dr": "DR", "sd": "SD", "kd": "KD", "ap": "DR", "sq": "SQ"}
+    skipped: Any = sum((1 - has[name]) * BIT[test] for test, name in needs.items() if settings.runs(test))
+    for test, area, name, region in _regions(settings):
+        chosen = _is_among(scan.sweep_number, area.sweeps)
+        usable = has[name] if name in has else scan.has(name)
+        skipped = skipped | chosen * (1 - usable) * BIT[test]
+        where = (scan.range, scan.azimuth, scan.elevation, scan.altitude)
+        flags = ufuncs.flag_region(flags, fields.get(name, cz), *where, chosen & usable, numbers=region)
+
+    has_echo = reduce(lambda a, b: a | b, map(scan.has, REFLECTIVITIES))
+    return Verdict(flags, {name: fields[name] for name in FIELDS if name in fields}, skipped * has_echo)
+
+
+def _starting_reflectivity(scan: Scan, source: str) -> xr.Variable:
+    names = [name for name in (REFLECTIVITIES if source == "auto" else [source]) if name in scan.fields]
+    if not names and source != "auto" and any(name in scan.fields for name in REFLECTIVITIES):
+        raise UsageError(f"cz.source is {source}, but the data have only {', '.join(scan.fields)}")
+    if not names:  # as in the extra Doppler cuts of old Level II files
+        any_field = next(iter(scan.fields.values()))
+        return any_field.where(False)
+    start = scan.fields[names[-1]]
+    for name in reversed(names[:-1]):
+        start = choose(scan.has(name), scan.fields[name], start)
+    if names[0] == "DZ" and "ZT" in names:
+        start = choose(scan.has("ZT") & scan.prefers_zt, scan.fields["ZT"], start)
+    return start
+
+
+def _limits(settings: Settings) -> ray.Limits:
+    heights = {}
+    for name in _HEIGHT_LIMITED:
+        test = getattr(settings, name)
+        own = math.nan if test.qc_height_km is None else test.qc_height_km
+        heights[f"{name}_height"] = own if test.enabled else -math.inf
+    return ray.Limits(
+        cz_min=settings.cz.min if settings.cz.enabled else -math.inf,
+        rh_min=settings.rh.min,
+        dr_min=settings.dr.min,
+        dr_max=settings.dr.max,
+        sd_max=settings.sd.max,
+        kd_min=settings.kd.min,
+        kd_max=settings.kd.max,
+        ap_dr=settings.ap.dr,
+        ap_dbz=settings.ap.dbz,
+        sq_min=settings.sq.min,
+        unfold=settings.unfold.enabled,
+        sd_window=settings.sd.window,
+        sd_min_gates=settings.sd.min_gates,
+        kd_window_light=settings.kd.window_light,
+        kd_window_heavy=settings.kd.window_heavy,
+        kd_heavy_dbz=settings.kd.heavy_dbz,
+        kd_min_gates=settings.kd.min_gates,
+        kd_from_file=settings.kd.source != "regression",
+        kd_from_phase=settings.kd.source != "file",
+        **heights,
+    )
+
+
+def _regions(settings: Settings) -> Iterator[tuple[str, Area, Any, ray.Region]]:
+    """Each test that acts on an area: its name, the area, the field that it reads, and its numbers."""
+    wanted: list[tuple[str, Area, tuple[str, float | None, float | None] | None]] = []
+    wanted += [("sector", sector, sector.condition) for sector in settings.sectors]
+    wanted += [("ph_sector", sector, ("PH", None, sector.ph_max)) for sector in settings.ph_sectors]
+    if (cone := settings.cone_of_silence).enabled:
+        near = Area(range_km=(-1e3, cone.max_range_km), elevation=(-1e3, cone.max_elevation))
+        wanted.append(("cone_of_silence", near, None))
+    if settings.no_precip.enabled:
+        wanted.append(("no_precip", Area(), None))
+    for test, area, condition in wanted:
+        if settings.runs(test):
+            name, low, high = condition or (None, math.inf, -math.inf)
+            near_km, far_km = area.range_km or _ANY
+            yield test, area, name, ray.Region(
+                BIT[test], *area.azimuth, *(area.elevation or _ANY), near_km * 1000, far_km * 1000,
+                *(area.height_km or _ANY), -math.inf if low is None else low, math.inf if high is None else high,
+                test != "ph_sector", _GONE_BEFORE.get(name or "", ray.NO_ECHO),
+            )  # fmt: skip
+
+
+def _is_among(number: Any, sweeps: tuple[int, ...] | None) -> Any:
+    if sweeps is None:
+        return True
+    if number is None:
+        raise UsageError("a sector names sweeps, but the data have no sweep_number")
+    return reduce(lambda a, b: a | b, (number == sweep for sweep in sweeps))

@@ -1,0 +1,50 @@
+"""Compiled loops over the integer codes of radar files."""
+
+import numpy as np
+
+from ..compiled import jit
+
+CORRUPT = -1
+
+
+@jit
+def look_up(codes: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
+    """Fill `values` from the codes, and with NaN beyond their end."""
+    for ray in range(codes.shape[0]):
+        row, out = codes[ray], values[ray]
+        for gate in range(row.size):
+            out[gate] = table[row[gate]]
+        out[row.size :] = np.nan
+
+
+@jit
+def expand_sigmet_rays(words: np.ndarray, rays: np.ndarray) -> int:
+    """Undo Sigmet's run-length coding into zeroed `rays` (data type, ray, word).
+
+    Returns how many rays are complete in all types, or CORRUPT. Words beyond the last axis are
+    passed over, so that ray headers can be had without the gates.
+    """
+    types, count, width = rays.shape
+    at = 0
+    for ray in range(count):
+        for kind in range(types):
+            out = rays[kind, ray]
+            filled = 0
+            while True:
+                if at >= words.size:
+                    return ray
+                code = int(words[at])
+                at += 1
+                if code == 1:
+                    break
+                run = code & 0x7FFF
+                if run == 0 or filled + run > 0x7FFF:
+                    return CORRUPT
+                if code & 0x8000:
+                    if at + run > words.size:
+                        return ray
+                    for step in range(min(run, width - filled)):
+                        out[filled + step] = words[at + step]
+                    at += run
+                filled += run
+    return count

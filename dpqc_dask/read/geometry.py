@@ -1,0 +1,117 @@
+"""What all readers do to rays and gates: one range grid per sweep, order, repeats."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import ReadError
+from ..volume import Gates, Grid, Sweep, rearranged
+from .limits import check_shapes
+
+SAME_ANGLE = 0.05  # degrees
+
+
+class Moment(NamedTuple):
+    """One field on its own range grid."""
+
+    gates: Gates
+    first_gate: float
+    gate_spacing: float
+
+
+def placeholder(rays: int, gates: int) -> np.ndarray:
+    """Stands for a field whose gates were not decoded."""
+    return np.broadcast_to(np.float32(np.nan), (rays, gates))
+
+
+def on_one_grid(mode: str, moments: Mapping[str, Moment]) -> tuple[Grid, int, dict[str, Gates]]:
+    """The fields on the finest of their grids: each fine gate repeats the gate that it lies in."""
+    _, first, spacing = min(moments.values(), key=lambda moment: (moment.gate_spacing, moment.first_gate))
+    if not spacing > 0:
+        raise ReadError(f"its gate spacing is {spacing:g} m")
+    fields = {}
+    for name, (gates, own_first, own_spacing) in moments.items():
+        if (own_first, own_spacing) != (first, spacing):
+            near_edge = own_first - own_spacing / 2
+            count = max(0, int(np.ceil((near_edge + own_spacing * gates.shape[1] - first) / spacing)))
+            check_shapes([(gates.shape[0], count)])
+            within = np.floor((first + spacing * np.arange(count) - near_edge) / own_spacing).astype(int)
+            gates = taken(gates, within, axis=1)
+        fields[name] = gates
+    return Grid(mode, float(first), float(spacing)), max(g.shape[1] for g in fields.values()), fields
+
+
+def taken(gates: Gates, index: np.ndarray, axis: int) -> Gates:
+    """Rays or gates by index, missing where that is negative. Code 0 must mean missing."""
+
+    def take(array: np.ndarray) -> np.ndarray:
+        result = array.take(np.maximum(index, 0), axis)
+        np.moveaxis(result, axis, 0)[index < 0] = np.nan if array.dtype.kind == "f" else 0
+        return result
+
+    return rearranged(gates, take)
+
+
+def signed(angle: np.ndarray) -> np.ndarray:
+    """Angles on -180..180."""
+    return np.where(angle > 180, angle - 360, np.where(angle < -180, angle + 360, angle))
+
+
+def nearest_rays(wanted: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """For each wanted azimuth the nearest available ray, or -1 where none covers it."""
+    order = np.argsort(available, kind="stable")
+    ring = np.concatenate([available[order[-1:]] - 360, available[order], available[order[:1]] + 360])
+    after = np.searchsorted(ring, wanted).clip(1, len(ring) - 1)
+    nearest = after - (wanted - ring[after - 1] <= ring[after] - wanted)
+    reach = 0.75 * min(float(np.median(np.diff(ring))), 1.0)
+    return np.where(abs(ring[nearest] - wanted) <= reach, order[(nearest - 1) % len(order)], -1)
+
+
+def covers_circle(azimuth: np.ndarray) -> bool:
+    ring = np.sort(azimuth % 360)
+    return bool(np.diff(ring, append=ring[0] + 360).max() < 30)
+
+
+def in_angle_order(sweep: Sweep, *, with_gates: bool) -> Sweep:
+    """The sweep with angles in their usual ranges, sorted, and without rays that have no place."""
+    azimuth = (np.asarray(sweep.azimuth) % 360).astype(np.float32)
+    sweep.azimuth = np.where(azimuth == 360, np.float32(0), azimuth)
+    # An RHI may pass the zenith, so only the last quadrant is below the horizon.
+    sweep.elevation = np.where(sweep.elevation > 270, sweep.elevation - 360, sweep.elevation).astype("f4")
+    if sweep.grid.mode != "rhi" and sweep.fixed_angle > 270:
+        sweep.fixed_angle -= 360
+    sweep.fixed_angle = float(np.float32(sweep.fixed_angle))
+    # Milliseconds are as fine as any format's clock, and undo the rounding of times held as floats.
+    sweep.time = (sweep.time.astype("M8[us]") + np.timedelta64(500, "us")).astype("M8[ms]")
+    if not with_gates:
+        return sweep
+    angle = sweep.elevation if sweep.grid.mode == "rhi" else sweep.azimuth
+    placed = np.flatnonzero(np.isfinite(sweep.azimuth + sweep.elevation) & ~np.isnat(sweep.time))
+    order = placed[np.argsort(angle[placed], kind="stable")]
+    return sweep if np.array_equal(order, np.arange(sweep.rays)) else sweep.with_rays(order)
+
+
+def mean_scan_rate(sweep: Sweep) -> float:
+    angle = np.sort(sweep.elevation if sweep.grid.mode == "rhi" else sweep.azimuth)
+    gaps = np.diff(angle, append=angle[0] + 360)
+    seconds = (sweep.time.max() - sweep.time.min()) / np.timedelta64(1, "s")
+    return float((360 - gaps.max()) / seconds) if seconds > 0 else float("nan")
+
+
+def set_nyquist(sweep: Sweep, per_ray: np.ndarray) -> None:
+    """The sweep's usual Nyquist velocity, and each ray's own where they differ."""
+    per_ray = np.where(per_ray > 0, per_ray, np.nan).astype(np.float32)
+    values, counts = np.unique(per_ray[np.isfinite(per_ray)], return_counts=True)
+    sweep.nyquist_velocity = float(values[counts.argmax()]) if values.size else float("nan")
+    sweep.ray_nyquist = per_ray if values.size > 1 else None
+
+
+def number_sweeps(sweeps: list[Sweep]) -> None:
+    """Count the sweeps, and mark PPIs that repeat an earlier elevation (SAILS, MRLE)."""
+    for number, sweep in enumerate(sweeps):
+        sweep.number = number
+        sweep.repeat = sweep.grid.mode != "rhi" and any(
+            earlier.grid.mode == sweep.grid.mode and abs(earlier.fixed_angle - sweep.fixed_angle) < SAME_ANGLE
+            for earlier in sweeps[:number]
+        )

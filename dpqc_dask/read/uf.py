@@ -1,0 +1,138 @@
+"""Universal Format. Every ray is read by its own headers, so fields may change order and length."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import groupby
+
+import numpy as np
+
+from ..errors import ReadError
+from ..fields import match_fields
+from ..volume import Gates, Sweep, Volume
+from .geometry import Moment, covers_circle, on_one_grid, placeholder, set_nyquist
+from .limits import check_shapes
+
+_RHI = 3
+_MANDATORY_WORDS = 45
+
+
+@dataclass
+class _Ray:
+    words: list[int]  # of the mandatory header, where word n is words[n]
+    fields: dict[str, tuple[np.ndarray, np.ndarray]]  # header and codes
+
+    @property
+    def time(self) -> datetime:
+        year, month, day, hour, minute, second = self.words[26:32]
+        year += 0 if year > 1900 else 1900 if year >= 70 else 2000
+        return datetime(year, month, day) + timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def read_uf(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Volume:
+    rays: list[_Ray] = []
+    partial = False
+    for record in _records(data):
+        if record is None:
+            partial = True
+        elif record[8] > 1 and rays:  # a further record of the same ray
+            rays[-1].fields |= _fields(record)
+        else:
+            rays.append(_Ray([0, *record[:_MANDATORY_WORDS].tolist()], _fields(record)))
+    rays = [ray for ray in rays if ray.fields]
+    groups = [list(group) for _, group in groupby(rays, lambda ray: ray.words[10])]
+    if not groups:
+        raise ReadError("the UF file holds no complete ray")
+    check_shapes([(len(g), max(len(codes) for ray in g for _, codes in ray.fields.values())) for g in groups])
+    azimuths = [np.array([ray.words[33] for ray in group]) / 64 for group in groups]
+    # UF has one mode for full and sector scans.
+    mode = "ppi" if any(map(covers_circle, azimuths)) or (partial and len(groups) == 1) else "sector"
+    words, header = rays[0].words, next(iter(rays[0].fields.values()))[0]
+    names = [np.array(words[first : first + 4], ">i2").tobytes().decode("latin-1") for first in (11, 15)]
+    return Volume(
+        next((name for name in names if name.strip("\0 ")), ""),
+        "uf",
+        [sweep for group in groups if (sweep := _sweep(group, mode, custom, with_gates))],
+        latitude=words[19] + words[20] / 60 + words[21] / 64 / 3600,
+        longitude=words[22] + words[23] / 60 + words[24] / 64 / 3600,
+        altitude=float(words[25]),
+        wavelength=_positive(header[11]) / 6400,
+        beam_width_h=_positive(header[7]) / 64,
+        beam_width_v=_positive(header[8]) / 64,
+        partial=partial,
+    )
+
+
+def _positive(word: int) -> float:
+    return float(word) if word > 0 else math.nan
+
+
+def _records(data: bytes) -> Iterator[np.ndarray | None]:
+    """The words of each record, then None if the file ends within one."""
+    margin = next(size for size in (0, 2, 4) if data[size : size + 2] == b"UF")
+    at = 0
+    while at < len(data):
+        start = at + margin
+        size = int.from_bytes(data[start + 2 : start + 4], "big")
+        if start + 4 <= len(data) and (data[start : start + 2] != b"UF" or size < _MANDATORY_WORDS):
+            if data[at:].strip(b"\0"):
+                raise ReadError(f"the UF record at byte {at:,} is corrupt")
+            return
+        if start + max(4, 2 * size) > len(data):
+            yield None
+            return
+        yield np.frombuffer(data, ">i2", size, start)
+        at = start + 2 * size + margin
+
+
+def _fields(record: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    positions = record.view(">u2")
+    at = int(positions[4]) - 1
+    fields = {}
+    for entry in range(at + 3, at + 3 + 2 * int(record[at + 2]), 2):
+        header_at = int(positions[entry + 1]) - 1
+        codes_at, count = int(positions[header_at]) - 1, int(record[header_at + 5])
+        if not header_at + 19 <= codes_at <= codes_at + count <= len(record) or record[header_at + 1] == 0:
+            raise ReadError(f"a field header in UF record {record[5]} is corrupt")
+        name = record[entry : entry + 1].tobytes().decode("latin-1")
+        fields[name] = record[header_at:codes_at], record[codes_at : codes_at + count]
+    return fields
+
+
+def _sweep(rays: list[_Ray], mode: str, custom: dict[str, str], with_gates: bool) -> Sweep | None:
+    names = match_fields({name for ray in rays for name in ray.fields}, custom)
+    if not names:
+        return None
+    words = rays[0].words
+    moments = {ours: _moment(rays, theirs, with_gates) for ours, theirs in names.items()}
+    grid, gates, fields = on_one_grid("rhi" if words[35] == _RHI else mode, moments)
+    for name, values in fields.items():
+        if isinstance(values, np.ndarray) and values.shape[1] < gates:
+            fields[name] = np.pad(values, ((0, 0), (0, gates - values.shape[1])), constant_values=np.nan)
+    azimuth, elevation = np.array([ray.words[33:35] for ray in rays]).T / 64
+    time = np.array([ray.time for ray in rays], "M8[ms]")
+    sweep = Sweep(grid, words[36] / 64, azimuth, elevation, time, gates, fields)
+    header = next(iter(rays[0].fields.values()))[0]
+    sweep.scan_rate = math.nan if words[37] in (0, words[45]) else abs(words[37]) / 64
+    sweep.prt, sweep.pulse_width = _positive(header[17]) / 1e6, _positive(header[6]) / 150e6
+    velocity_headers = [ray.fields.get(names.get("VR", ""), ((),))[0] for ray in rays]
+    set_nyquist(sweep, np.array([own[19] / own[1] if len(own) > 19 else np.nan for own in velocity_headers]))
+    return sweep
+
+
+def _moment(rays: list[_Ray], name: str, with_gates: bool) -> Moment:
+    rows = {place: ray.fields[name] for place, ray in enumerate(rays) if name in ray.fields}
+    grids = {tuple(header[2:5].tolist()) for header, _ in rows.values()}
+    if len(grids) > 1:
+        raise ReadError(f"the range grid of {name} changes within a sweep")
+    kilometres, metres, spacing = grids.pop()
+    shape = len(rays), max(len(codes) for _, codes in rows.values())
+    values: Gates = placeholder(*shape)
+    if with_gates:
+        missing = rays[0].words[45]
+        table, scales = np.full(shape, missing, np.int16), np.ones((len(rays), 1), np.float32)
+        for place, (header, codes) in rows.items():
+            table[place, : len(codes)], scales[place] = codes, header[1]
+        values = np.where(table == missing, np.float32(np.nan), table / scales)
+    return Moment(values, kilometres * 1000 + metres, spacing)

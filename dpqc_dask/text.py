@@ -1,0 +1,124 @@
+"""Text files as people and spreadsheets save them: encodings, TOML and small tables."""
+
+import codecs
+import csv
+import math
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from .errors import UsageError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\x1a": None})
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Put the file, line or key in front of any complaint about it."""
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(f"{place}: {error}") from None
+
+
+def decode_text(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII in every code page, so a wrong guess changes no value.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise UsageError("this is not a text file")
+    return re.sub(r"\r+\n|\r", "\n", text).translate(_LOOKALIKES)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # The line itself is not shown, because it may hold a secret.
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place.group(1)) - 1] if place else ""
+        hint = ""
+        if re.search(r"=\s*-?\d+,\d", line):
+            hint = "; write decimals with a point"
+        elif re.search("[\u201c\u201d\u2018\u2019]", line):
+            hint = "; use straight quotes"
+        elif "\\" in line:
+            hint = "; put a Windows path in single quotes"
+        elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
+            hint = "; write true and false in lower case"
+        elif re.search(r"=\s*(\d+[/.]\d+[/.]\d|[A-Za-z])", line):
+            hint = "; put text and dates in quotes"
+        raise UsageError(f"not valid TOML: {error}{hint}") from None
+
+
+def parse_number(cell: str) -> float:
+    """A number with a decimal point or comma."""
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
+        raise UsageError(f"the comma in '{cell}' may mark decimals or thousands; use a point or no separator")
+    try:
+        number = float(cell.replace(",", "."))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise UsageError(f"'{cell}' is not a number")
+    return number
+
+
+def plain_key(label: str) -> str:
+    """A heading without its case, spaces and punctuation."""
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", label).lower())
+
+
+Row = tuple[int, dict[str, str]]
+
+
+def parse_table(text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str]) -> list[Row] | None:
+    """Line numbers and cells under the first line that heads all `required` columns, if one does.
+
+    `columns` maps each of our names to the headings that mean it, as plain keys.
+    """
+    lines = text.split("\n")
+    meaning = {heading: name for name, headings in columns.items() for heading in headings}
+    for top, line in enumerate(lines[:100]):
+        for delimiter in ",;\t|":
+            headings = _cells(line, delimiter)
+            names = [meaning.get(plain_key(heading)) for heading in headings]
+            if all(name in names for name in required):
+                for name in filter(None, names):
+                    if names.count(name) > 1:
+                        raise UsageError(f"line {top + 1}: more than one column gives the {name}")
+                return list(_rows(lines, top, delimiter, headings, names))
+    return None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error as error:
+        raise UsageError(f"not a table: {error}") from None
+
+
+def _rows(
+    lines: list[str], top: int, delimiter: str, headings: list[str], names: list[str | None]
+) -> Iterator[Row]:
+    width = max(place for place, heading in enumerate(headings) if heading) + 1
+    for number, line in enumerate(lines[top + 1 :], top + 2):
+        cells = _cells(line, delimiter)
+        if not any(cells) or cells == headings or cells[0].startswith("#"):
+            continue
+        if any(cells[width:]):
+            raise UsageError(f"line {number} has more cells than the header; is a decimal comma unquoted?")
+        cells += [""] * len(names)
+        yield number, {name: cell for name, cell in zip(names, cells, strict=False) if name}

@@ -1,0 +1,223 @@
+"""A radar volume in plain arrays: what readers give, and what a store gives back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .fields import FIELDS
+from .flags import flag_attrs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SWEEP_MODES = {"ppi": "azimuth_surveillance", "sector": "sector", "rhi": "rhi"}
+
+# Numbers that are NaN where the source does not give them, with their units.
+SWEEP_NUMBERS = {"nyquist_velocity": "m/s", "scan_rate": "degrees/s", "prt": "s", "pulse_width": "s"}
+VOLUME_NUMBERS = {
+    "latitude": "degrees_north", "longitude": "degrees_east", "altitude": "m", "wavelength": "m",
+    "beam_width_h": "degrees", "beam_width_v": "degrees", "phase_period": "degrees",
+}  # fmt: skip
+POSITION = ("latitude", "longitude", "altitude")
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Gates kept as the file's integer codes, with the float32 value of each code."""
+
+    codes: np.ndarray
+    table: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
+
+
+Gates = Coded | np.ndarray
+
+
+def rearranged(gates: Gates, change: Callable[[np.ndarray], np.ndarray]) -> Gates:
+    return Coded(change(gates.codes), gates.table) if isinstance(gates, Coded) else change(gates)
+
+
+@dataclass(frozen=True, order=True)
+class Grid:
+    """What the sweeps of one stack share."""
+
+    mode: str
+    first_gate: float  # m, to the centre
+    gate_spacing: float
+
+    def ranges(self, gates: int) -> np.ndarray:
+        return (self.first_gate + self.gate_spacing * np.arange(gates)).astype(np.float32)
+
+    def gates_within(self, gates: int, max_range_km: float | None) -> int:
+        if max_range_km is None:
+            return gates
+        return int(np.count_nonzero(self.ranges(gates) <= np.float32(max_range_km * 1000)))
+
+
+@dataclass
+class Sweep:
+    grid: Grid
+    fixed_angle: float
+    azimuth: np.ndarray
+    elevation: np.ndarray
+    time: np.ndarray
+    gates: int
+    fields: dict[str, Gates]  # a Coded field may stop short of `gates`
+    number: int = 0
+    repeat: bool = False
+    nyquist_velocity: float = math.nan
+    scan_rate: float = math.nan
+    prt: float = math.nan
+    pulse_width: float = math.nan
+    ray_nyquist: np.ndarray | None = None  # only where it varies within the sweep
+
+    @property
+    def rays(self) -> int:
+        return len(self.azimuth)
+
+    @property
+    def range(self) -> np.ndarray:
+        return self.grid.ranges(self.gates)
+
+    def values(self, name: str) -> np.ndarray:
+        """A field over all gates, with NaN where it is missing."""
+        gates = self.fields[name]
+        if not isinstance(gates, Coded):
+            return gates
+        from .read.codes import look_up
+
+        values = np.empty((self.rays, self.gates), np.float32)
+        look_up(gates.codes, gates.table, values)
+        return values
+
+    def with_rays(self, rays: np.ndarray) -> "Sweep":
+        return replace(
+            self,
+            azimuth=self.azimuth[rays],
+            elevation=self.elevation[rays],
+            time=self.time[rays],
+            ray_nyquist=None if self.ray_nyquist is None else self.ray_nyquist[rays],
+            fields={name: rearranged(gates, lambda a: a[rays]) for name, gates in self.fields.items()},
+        )
+
+    def within(self, max_range_km: float | None) -> "Sweep":
+        count = self.grid.gates_within(self.gates, max_range_km)
+        if count == self.gates:
+            return self
+        fields = {
+            name: rearranged(gates, lambda a: np.ascontiguousarray(a[:, :count]))
+            for name, gates in self.fields.items()
+        }
+        return replace(self, gates=count, fields=fields)
+
+
+@dataclass
+class Volume:
+    site: str
+    source_format: str
+    sweeps: list[Sweep]
+    latitude: float = math.nan
+    longitude: float = math.nan
+    altitude: float = math.nan
+    wavelength: float = math.nan
+    beam_width_h: float = math.nan
+    beam_width_v: float = math.nan
+    phase_period: float = math.nan
+    scan_name: str = ""
+    partial: bool = False
+    start: datetime | None = None  # stays as it was when sweeps are left out
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def time(self) -> datetime:
+        """The first ray's time, to the second."""
+        return self.start or min(sweep.time.min() for sweep in self.sweeps).astype("M8[s]").item()
+
+    def by_grid(self) -> dict[Grid, list[Sweep]]:
+        groups: dict[Grid, list[Sweep]] = {}
+        for sweep in self.sweeps:
+            groups.setdefault(sweep.grid, []).append(sweep)
+        return groups
+
+    def lowest_ppi(self) -> Sweep | None:
+        candidates = [sweep for sweep in self.sweeps if sweep.grid.mode != "rhi"]
+        return min(candidates, key=lambda sweep: (sweep.repeat, sweep.fixed_angle), default=None)
+
+    def to_datatree(self) -> "xr.DataTree":
+        """The volume in xradar's layout."""
+        import xarray as xr
+
+        names = [f"sweep_{place}" for place in range(len(self.sweeps))]
+        numbers = {name: ((), getattr(self, name), {"units": unit}) for name, unit in VOLUME_NUMBERS.items()}
+        position = {name: numbers.pop(name) for name in POSITION}
+        last_ray = max(sweep.time.max() for sweep in self.sweeps)
+        root = xr.Dataset(
+            numbers
+            | {
+                "volume_number": 0,
+                "platform_type": "fixed",
+                "instrument_type": "radar",
+                "time_coverage_start": f"{self.time.isoformat()}Z",
+                "time_coverage_end": f"{last_ray.astype('M8[s]')}Z",
+                "sweep_group_name": ("sweep", names),
+                "sweep_fixed_angle": ("sweep", np.array([s.fixed_angle for s in self.sweeps], np.float32)),
+            },
+            position,
+            {
+                "Conventions": "Cf/Radial",
+                "history": "",
+                "instrument_name": self.site,
+                "site": self.site,
+                "source_format": self.source_format,
+                "scan_name": self.scan_name,
+                "partial": int(self.partial),
+            }
+            | self.attrs,
+        )
+        sweeps = [self._dataset(sweep, position) for sweep in self.sweeps]
+        return xr.DataTree.from_dict({"/": root} | dict(zip(names, sweeps, strict=True)))
+
+    def _dataset(self, sweep: Sweep, position: dict[str, Any]) -> "xr.Dataset":
+        import xarray as xr
+
+        rays = "elevation" if sweep.grid.mode == "rhi" else "azimuth"
+        variables: dict[str, Any] = {
+            name: ((rays, "range"), sweep.values(name), variable_attrs(name)) for name in sweep.fields
+        }
+        variables |= {name: ((), getattr(sweep, name), {"units": u}) for name, u in SWEEP_NUMBERS.items()}
+        variables |= {
+            "sweep_mode": SWEEP_MODES[sweep.grid.mode],
+            "sweep_number": sweep.number,
+            "sweep_fixed_angle": ((), np.float32(sweep.fixed_angle), {"units": "degrees"}),
+            "is_repeat": sweep.repeat,
+            "phase_period": ((), self.phase_period, {"units": "degrees"}),
+        }
+        if sweep.ray_nyquist is not None:
+            variables["ray_nyquist"] = (rays, sweep.ray_nyquist, {"units": "m/s"})
+        coords = position | {
+            "azimuth": (rays, sweep.azimuth, {"units": "degrees"}),
+            "elevation": (rays, sweep.elevation, {"units": "degrees"}),
+            "time": (rays, sweep.time.astype("M8[ns]")),
+            "range": ("range", sweep.range, range_attrs(sweep.grid)),
+        }
+        return xr.Dataset(variables, coords, {"source_format": self.source_format})
+
+
+def variable_attrs(name: str) -> dict[str, Any]:
+    return dict(FIELDS[name].attrs) if name in FIELDS else flag_attrs(name)
+
+
+def range_attrs(grid: Grid) -> dict[str, Any]:
+    return {
+        "long_name": "range to the centre of the gate",
+        "units": "meters",
+        "meters_to_center_of_first_gate": grid.first_gate,
+        "meters_between_gates": grid.gate_spacing,
+    }
