@@ -78,7 +78,7 @@ def attempt(url: str, action: Callable[[], T]) -> T:
             return action()
         except Exception as error:
             if is_remote(url) and _is_passing(error) and time.monotonic() + pause < deadline:
-                log.info("%s: %s; trying again", redact(url), cause_of(error))
+                log.debug("%s: %s; trying again", redact(url), cause_of(error))
                 time.sleep(pause)
                 pause = min(2 * pause, 8.0)
                 continue

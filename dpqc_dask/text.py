@@ -8,9 +8,11 @@ import tomllib
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from typing import Any
 
 from .errors import UsageError
+from .times import parse_time
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
@@ -82,6 +84,21 @@ def plain_key(label: str) -> str:
 
 
 Row = tuple[int, dict[str, str]]
+SITE_HEADINGS = ("site", "siteid", "radar", "radarid", "station")
+TIME_HEADINGS = {
+    "time": ("time", "timeutc", "utc", "datetime", "datetimeutc", "timestamp", "overpass", "overpasstime"),
+    "date": ("date", "dateutc", "day"),
+}
+
+
+def row_time(row: Mapping[str, str]) -> datetime:
+    """From a row's time, its date, or both."""
+    date, time = row.get("date", ""), row.get("time", "")
+    if date and time:
+        return parse_time(f"{parse_time(date).date()} {time}")
+    if not (date or time):
+        raise UsageError("it gives no time")
+    return parse_time(date or time)
 
 
 def parse_table(text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str]) -> list[Row] | None:

@@ -1,0 +1,1 @@
+"""Catalogs, lazy stacks, the dask runner and clusters."""

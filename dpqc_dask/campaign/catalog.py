@@ -1,0 +1,85 @@
+"""Catalogs: which radars and days a campaign has, where their files are, and its settings."""
+
+import os
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..errors import redact
+from ..settings.strict import StrictModel
+from ..sites import site_id
+from ..storage import Options, absolute, read_text
+from ..text import blaming, parse_toml
+from ..times import iso, parse_time
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel has them inside the package, a checkout beside it.
+SHIPPED = next(folder for folder in (_PACKAGE / "catalogs", _PACKAGE.parent / "catalogs") if folder.is_dir())
+
+Start = Annotated[datetime | None, BeforeValidator(parse_time)]
+End = Annotated[datetime | None, BeforeValidator(lambda value: parse_time(value, end=True))]
+SiteList = Annotated[
+    list[Annotated[str, BeforeValidator(lambda name: site_id(str(name))), Field(min_length=1)]],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+]
+
+
+class Scope(StrictModel):
+    """Some sites during some time. What is left out is not limited."""
+
+    sites: SiteList = Field(default_factory=list)
+    start: Start = None
+    end: End = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError(f"start {iso(self.start)} is after end {iso(self.end)}")
+        return self
+
+    def covers(self, site: str, time: datetime) -> bool:
+        return (not self.sites or site in self.sites) and (self.start or time) <= time <= (self.end or time)
+
+
+class Archive(Scope):
+    url: str = Field(min_length=1)
+    storage_options: dict[str, Any] = Field(default_factory=dict, repr=False)
+
+
+class Window(Scope):
+    settings: dict[str, Any]
+    note: str = ""
+
+
+class Catalog(Scope):
+    title: str = ""
+    sources: list[Archive] = Field(min_length=1)
+    soundings: str | None = None
+    calibration: str | None = None
+    overpasses: str | None = None
+    overpass_minutes: float | None = Field(None, gt=0, le=1440)
+    settings: dict[str, Any] = Field(default_factory=dict)
+    site_settings: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    windows: list[Window] = Field(default_factory=list)
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def catalog_location(name: str) -> str | None:
+    """Where the catalog is, if the input names one."""
+    if name.lower().endswith(".toml") and (os.path.isfile(absolute(name)) or "://" in name):
+        return absolute(name)
+    shipped = name.lower().removeprefix("catalogs/").removesuffix(".toml")
+    if shipped in shipped_names() and not os.path.exists(name):
+        return str(SHIPPED / f"{shipped}.toml")
+    return None
+
+
+def load_catalog(location: str, options: Options = None) -> Catalog:
+    text = read_text(location, options)
+    with blaming(redact(location)):
+        return Catalog.checked(parse_toml(text))

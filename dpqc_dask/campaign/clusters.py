@@ -1,0 +1,210 @@
+"""Where the work runs: this process, a local cluster, a scheduler, or jobs in a queue."""
+
+import logging
+import math
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..errors import UsageError, cause_of, redact
+from ..settings.strict import StrictModel, lower_keys
+from ..storage import PathLike, read_text
+from ..text import blaming, parse_toml
+
+_MEMORY_PER_WORKER = 1 << 30
+_ITEMS_PER_WORKER = 20  # fewer would not pay for a job's start
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+_DASK_CONFIG = {
+    # The dispatcher tries again by itself, and knows how to find the file that is to blame.
+    "distributed.scheduler.allowed-failures": 0,
+    # A stolen write task would have to decode its volumes again.
+    "distributed.scheduler.work-stealing": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.low-level-log-length": 100,
+}
+log = logging.getLogger(__name__)
+
+
+class ClusterFile(StrictModel):
+    kind: Annotated[Literal["slurm", "pbs"], BeforeValidator(lambda kind: str(kind).lower())]
+    minimum_jobs: int = Field(1, ge=0)
+    maximum_jobs: int = Field(ge=1)
+    job: Annotated[dict[str, Any], BeforeValidator(lambda table: lower_keys(table) if isinstance(table, dict) else table)]
+    scheduler: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.minimum_jobs > self.maximum_jobs:
+            raise ValueError("minimum_jobs is above maximum_jobs")
+        for key in ("cores", "memory"):
+            if key not in self.job:
+                raise ValueError(f"job.{key} is missing")
+        for key, value in self.job.items():
+            texts = value if isinstance(value, list) else [value]
+            if key != "job_script_prologue" and any("\n" in str(text) or "\r" in str(text) for text in texts):
+                raise ValueError(f"job.{key} holds a line break, which would end its line in the job script")
+        return self
+
+    def options(self) -> dict[str, Any]:
+        """For dask-jobqueue: a worker process with one thread for each core."""
+        exports = [f"export {name}={value}" for name, value in _ONE_THREAD.items()]
+        job = {"processes": self.job["cores"], "job_name": "dpqc"} | self.job
+        job["job_script_prologue"] = [*exports, *job.get("job_script_prologue", [])]
+        return job | {"scheduler_options": {"dashboard_address": "127.0.0.1:0"} | self.scheduler}
+
+
+def load_cluster_file(path: PathLike) -> ClusterFile:
+    text = read_text(path)
+    with blaming(os.fspath(path)):
+        return ClusterFile.checked(parse_toml(text))
+
+
+@dataclass
+class Workers:
+    client: Any = None  # None for this process
+    waiting: int = 0  # items not yet done, which a queue cluster scales by
+
+
+@dataclass
+class Compute:
+    """A user's choice of where to run. At most one of the first four may be set."""
+
+    client: Any = None
+    workers: int | None = None
+    scheduler: str | None = None
+    cluster: PathLike | None = None
+    timeout: float = 300.0  # for one volume
+
+    def __post_init__(self) -> None:
+        if sum(choice is not None for choice in (self.client, self.workers, self.scheduler, self.cluster)) > 1:
+            raise UsageError("give only one of workers, scheduler, cluster and client")
+        if (self.workers or 0) < 0 or not self.timeout > 0:
+            raise UsageError("workers cannot be negative, and timeout must be above 0")
+        self._file = None if self.cluster is None else load_cluster_file(self.cluster)
+
+    @contextmanager
+    def start(self, items: int) -> Iterator[Workers]:
+        if self.client is not None or self.workers == 0 or not items:
+            yield Workers(self.client)
+            return
+        import dask
+        import distributed
+
+        workers = Workers(waiting=items)
+        with ExitStack() as stack:
+            if self.scheduler:
+                try:
+                    workers.client = stack.enter_context(distributed.Client(self.scheduler, timeout=20, set_as_default=False))
+                except (OSError, ValueError) as error:
+                    raise UsageError(f"no scheduler answers at {redact(self.scheduler)}: {cause_of(error)}") from None
+            elif self.workers is None and self._file is None and (current := _current_client()):
+                workers.client = current
+            else:
+                stack.enter_context(dask.config.set(_DASK_CONFIG))
+                starting = _queue_cluster(self._file, str(self.cluster), workers) if self._file else _local_cluster(self.workers, items)
+                cluster = stack.enter_context(starting)
+                workers.client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+                if find_spec("bokeh"):
+                    log.info("dashboard: %s", cluster.dashboard_link)
+            yield workers
+
+
+def _current_client() -> Any:
+    import distributed
+
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+def local_resources() -> tuple[int, int]:
+    """Cores and bytes of memory, within the limits of affinity, cgroups and a SLURM job."""
+    from dask.system import cpu_count
+    from distributed.system import memory_limit
+
+    def slurm(name: str) -> float:
+        value = os.environ.get(f"SLURM_{name}", "")
+        return (int(value) or math.inf) if value.isdigit() else math.inf
+
+    cores = min(cpu_count(), slurm("CPUS_PER_TASK"), slurm("CPUS_ON_NODE"))
+    megabytes = min(slurm("MEM_PER_NODE"), slurm("MEM_PER_CPU") * cores)
+    return int(cores), int(min(memory_limit(), megabytes * 2**20))
+
+
+def default_workers() -> int:
+    cores, memory = local_resources()
+    return max(1, min(cores, memory // _MEMORY_PER_WORKER))
+
+
+@contextmanager
+def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
+    import dask
+    from distributed import LocalCluster
+
+    count = count or min(default_workers(), items)
+    with (
+        _main_module_hidden(),
+        dask.config.set({"distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ") | _ONE_THREAD}),
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            memory_limit=local_resources()[1] // count,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": items > _ITEMS_PER_WORKER and bool(find_spec("bokeh"))},
+            silence_logs=logging.CRITICAL,
+            preload=[f"{__package__}.worker_start", *dask.config.get("distributed.worker.preload")],
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """New worker processes would run the user's script again, unless it guards its top level."""
+    main = vars(sys.modules["__main__"])
+    saved = {name: main[name] for name in ("__spec__", "__file__") if name in main}
+    main["__spec__"] = None
+    main.pop("__file__", None)
+    try:
+        yield
+    finally:
+        main.update(saved)
+
+
+@contextmanager
+def _queue_cluster(file: ClusterFile, name: str, workers: Workers) -> Iterator[Any]:
+    import dask_jobqueue
+    from distributed.deploy import Adaptive
+
+    class ByItemsWaiting(Adaptive):
+        """Dask would see only the few tasks in flight, and never ask for more workers."""
+
+        async def target(self) -> int:
+            return math.ceil(workers.waiting / _ITEMS_PER_WORKER)
+
+    kind = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[file.kind]
+    if not shutil.which(kind.job_cls.submit_command):
+        raise UsageError(f"{name}: there is no {kind.job_cls.submit_command} on this machine to submit jobs with")
+    with ExitStack() as stack:
+        try:
+            cluster = stack.enter_context(kind(silence_logs=logging.CRITICAL, **file.options()))
+            # One job by hand first, because adaptive scaling only logs a queue's refusal.
+            cluster.scale(jobs=1)
+            cluster.sync(_submitted, cluster)
+        except (ValueError, TypeError, RuntimeError, OSError) as error:
+            raise UsageError(f"{name}: cannot submit a job: {cause_of(error.__cause__ or error)}") from None
+        cluster.adapt(Adaptive=ByItemsWaiting, minimum_jobs=file.minimum_jobs, maximum_jobs=file.maximum_jobs)
+        yield cluster
+
+
+async def _submitted(cluster: Any) -> None:
+    await cluster

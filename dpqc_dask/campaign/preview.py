@@ -1,0 +1,65 @@
+"""What a run would do, and the outlines of volumes, without decoding gates."""
+
+from dataclasses import dataclass
+
+from ..errors import DpqcError, ReadError
+from ..read.decode import read_outline
+from ..storage import Folder, concurrently
+from ..volume import Volume
+from .inputs import Campaign, is_wanted
+from .ledger import Ledger
+from .listing import Item
+from .plan import Plan
+
+UNREADABLE = "(unreadable)"
+
+
+def outline_of(item: Item, plan: Plan) -> Volume | DpqcError | None:
+    """None if the volume is outside the selection."""
+    outlines, errors = [], [ReadError(item.problem)] if item.problem else []
+    for source in () if item.problem else (item.source, *item.source.copies):
+        try:
+            volume = read_outline(source, plan.for_reading(item.site))
+            settings = plan.effective(volume.site, volume.time).settings
+            same_names = settings.fields == plan.for_reading(item.site).fields
+            outlines.append(volume if same_names else read_outline(source, settings))
+        except DpqcError as error:
+            errors.append(ReadError(str(error)))
+    if not outlines:
+        return errors[0]
+    volume = max(outlines, key=lambda outline: sum(sweep.rays for sweep in outline.sweeps))
+    return volume if is_wanted(item, plan, volume.site, volume.time) else None
+
+
+@dataclass
+class SiteLoad:
+    volumes: int = 0
+    bytes: int = 0
+    to_do: int = 0
+
+
+def preview(campaign: Campaign, store: Folder | None, force: bool = False) -> dict[str, SiteLoad]:
+    """By site. Only files whose names do not tell their site and time are looked into."""
+    ledger = Ledger.read(store, campaign) if store else Ledger()
+    inputs = {item.name: item for item in campaign.items}
+    standings = [(item, *ledger.standing(item, campaign.plans[item.plan], inputs)) for item in campaign.items]
+
+    def identify(item: Item) -> tuple[str, object] | None:
+        outline = outline_of(item, campaign.plans[item.plan])
+        if isinstance(outline, Volume):
+            return outline.site, (outline.time, outline.sweeps[0].grid)
+        return outline and (UNREADABLE, item.name)
+
+    unknown = [item for item, _, site in standings if site is None and item.time is None]
+    identities = dict(zip((item.name for item in unknown), concurrently(identify, unknown), strict=True))
+    loads: dict[str, SiteLoad] = {}
+    seen = set()
+    for item, standing, site in standings:
+        identity = identities.get(item.name, (site or item.site or "", item.name))
+        if identity and identity not in seen and standing in ("current", "due"):
+            seen.add(identity)
+            load = loads.setdefault(identity[0], SiteLoad())
+            load.volumes += 1
+            load.bytes += item.source.size or 0
+            load.to_do += standing == "due" or force
+    return dict(sorted(loads.items()))

@@ -1,0 +1,273 @@
+"""`reprocess`: the driver of a run."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import DpqcError, DpqcWarning, UsageError
+from ..flags import KEPT_ROW, skip_warning
+from ..selection import Sites
+from ..settings import Settings
+from ..settings.layers import Overrides
+from ..storage import Folder, Options, PathLike
+from ..store import metadata
+from ..store.locks import Locks
+from ..store.notes import Note, delete_notes, write_note
+from ..store.packed import PackedVolume
+from ..store.writer import SiteWriter
+from ..times import iso
+from .batch import Failure
+from .clusters import Compute
+from .dispatch import Batch, Dispatcher
+from .inputs import Campaign, Inputs, Request, gather
+from .ledger import Ledger
+from .listing import Item
+from .tasks import Order, QcJob, write_batch
+
+Progress = Callable[[int, int], None]  # items done, items in all
+_COMMIT_SECONDS = 1.0
+_COMMIT_SHARE = 0.03  # of the driver's time, at most
+_CONSOLIDATE_SECONDS = 30.0
+_SAME_SCAN_DEGREES = 0.25
+
+
+@dataclass
+class Summary:
+    processed: int = 0
+    up_to_date: int = 0
+    duplicates: int = 0
+    outside_selection: int = 0
+    partial: int = 0
+    without_sounding: int = 0
+    failed: dict[str, str] = field(default_factory=dict)  # source -> cause
+    sites: Counter[str] = field(default_factory=Counter)  # volumes processed
+    echo_gates: int = 0
+    kept_gates: int = 0
+    skipped_tests: int = 0  # bits, as in qc_flags
+    seconds: float = 0.0
+
+
+def reprocess(
+    inputs: Inputs,
+    store: PathLike,
+    settings: Settings | PathLike | None = None,
+    client: Any = None,
+    *,
+    overrides: Overrides = (),
+    sites: Sites = None,
+    start: Any = None,
+    end: Any = None,
+    soundings: PathLike | None = None,
+    calibration: PathLike | None = None,
+    overpasses: PathLike | None = None,
+    overpass_minutes: float | None = None,
+    source_options: Options = None,
+    storage_options: Options = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    timeout: float = 300.0,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> Summary:
+    """Quality control all volumes of the inputs into a store, as `dpqc run` does.
+
+    Volumes whose source and settings are unchanged are skipped. Files that fail are listed in the
+    summary and never stop the rest. It runs on `client`, else on the current dask client, else on a
+    local cluster; `workers=0` runs in this process.
+    """
+    started = time.monotonic()
+    compute = Compute(client, workers, scheduler, cluster, timeout)
+    folder = Folder(store, storage_options)
+    metadata.exists(folder)  # refuse a foreign folder before a long listing
+    campaign = gather(
+        inputs,
+        Request(settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options),
+    )
+    metadata.create(folder)
+    run = _Run(folder, campaign, force, progress)
+    try:
+        run.execute(compute)
+    except BaseException:
+        with suppress(DpqcError):  # the first error is the one to tell
+            run.commit(final=True)
+        raise
+    else:
+        run.commit(final=True)
+    finally:
+        run.locks.release(site for site in run.locks.held if site not in run.sites or run.sites[site].needs_clearing_up)
+    summary = run.summary
+    summary.seconds = time.monotonic() - started
+    if summary.outside_selection == len(campaign.items):
+        raise UsageError("no volume of the inputs fits the chosen sites and times")
+    if summary.skipped_tests:
+        warnings.warn(skip_warning(summary.skipped_tests), DpqcWarning, stacklevel=2)
+    if summary.without_sounding:
+        message = f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
+        warnings.warn(message, DpqcWarning, stacklevel=2)
+    return summary
+
+
+class _Run:
+    def __init__(self, store: Folder, campaign: Campaign, force: bool, progress: Progress | None) -> None:
+        self.store, self.campaign, self.force, self.progress = store, campaign, force, progress
+        self.summary = Summary()
+        self.locks = Locks(store)
+        self.sites: dict[str, SiteWriter] = {}
+        self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
+        self.noted: set[str] = set()
+        self.resolved_notes: list[str] = []
+        self.being_written: dict[str, PackedVolume] = {}
+        self.waiting_for_slot: list[Item] = []
+        self.done = self.total = 0
+        self.next_commit = self.next_consolidation = 0.0
+
+    def site(self, name: str) -> SiteWriter:
+        if name not in self.sites:
+            self.sites[name] = SiteWriter(self.store, name, self.locks)
+        return self.sites[name]
+
+    def execute(self, compute: Compute) -> None:
+        due = self._due()
+        self.total = len(due)
+        self._advance(0)
+        job = QcJob(self.campaign.plans, self.store, self.locks.run)
+        with compute.start(len(due)) as workers:
+            while due:
+                self.waiting_for_slot = []
+                with Dispatcher(workers, job, due, compute.timeout) as dispatcher:
+                    try:
+                        for batch in dispatcher:
+                            self._handle(batch, dispatcher)
+                    finally:
+                        with suppress(DpqcError):  # before the cluster closes, which can take a while
+                            self.commit()
+                due = self.waiting_for_slot
+
+    def _due(self) -> list[Item]:
+        for site in sorted({item.site for item in self.campaign.items if item.site}):
+            self.site(site)
+        ledger = Ledger.read(self.store, self.campaign)
+        self.noted = set(ledger.notes)
+        due = []
+        for item in self.campaign.items:
+            standing, site = ledger.standing(item, self.campaign.plans[item.plan], self.inputs)
+            if site and standing != "unwanted":
+                self.site(site)
+            if standing == "unwanted":
+                self.summary.outside_selection += 1
+            elif standing == "due" or self.force:
+                due.append(item)
+            elif standing == "duplicate":
+                self.summary.duplicates += 1
+            else:
+                self.summary.up_to_date += 1
+                self._resolve_note(item)
+        return due
+
+    def _handle(self, batch: Batch | None, dispatcher: Dispatcher) -> None:
+        if batch and batch.followed:
+            for item, failure in zip(batch.items, batch.values, strict=True):
+                self._finish(item, failure)
+        elif batch:
+            orders = [order for place in range(len(batch.items)) if (order := self._place(place, batch))]
+            if orders:
+                dispatcher.follow(batch, write_batch, [order[1] for order in orders], orders)
+        if time.monotonic() > self.next_commit:
+            self.commit()
+
+    def _place(self, place: int, batch: Batch) -> Order | None:
+        """Give the volume its slots, unless the store has a better claim to them."""
+        item, volume = batch.items[place], batch.values[place]
+        if isinstance(volume, Failure):
+            return self._fail(item, volume.cause)
+        if volume is None:
+            self.summary.outside_selection += 1
+            self._resolve_note(item)
+            return self._advance(1)
+        site = self.site(volume.site)
+        if occupants := list(site.occupants(volume).values()):
+            other = occupants[0]
+            lost_rays = sum(o.rays for o in occupants) - sum(sum(part.row["n_rays"]) for part in volume.parts)
+            rival = self.inputs.get(other.source)
+            if rival is item:
+                if lost_rays > 0 and volume.row["partial"] and other.finished and not self.force:
+                    return self._fail(item, "it now ends earlier than it did, so the stored result is kept", volume)
+            elif all(abs(o.first_angle - volume.row["fixed_angle"][0]) > _SAME_SCAN_DEGREES for o in occupants):
+                return self._fail(item, f"it has the site and start time of another scan, {other.source}", volume)
+            elif lost_rays > 0 or (lost_rays == 0 and rival):
+                return self._duplicate(item, volume, other.source)
+            elif not other.finished and other.source in self.being_written:
+                self.waiting_for_slot.append(item)
+                return None
+            elif rival:
+                write_note(self.store, _note(rival, volume, volume.row["source"]))
+        self.being_written[volume.row["source"]] = self.being_written[item.name] = volume.header()
+        return place, item, volume.row["content_id"], site.reserve(volume)
+
+    def _finish(self, item: Item, failure: Failure | None) -> None:
+        volume = self.being_written[item.name]
+        if failure:
+            self._fail(item, failure.cause, volume)
+            return
+        self._stop_writing(item)
+        self.site(volume.site).mark_written(volume)
+        self._resolve_note(item)
+        summary = self.summary
+        summary.processed += 1
+        summary.sites[volume.site] += 1
+        summary.partial += volume.row["partial"]
+        summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
+        for part in volume.parts:
+            gates = part.row["gate_counts"][..., 0].sum(0, np.int64)
+            summary.kept_gates += int(gates[KEPT_ROW])
+            summary.echo_gates += int(gates[1:16].sum() + gates[KEPT_ROW])
+            summary.skipped_tests |= int(np.bitwise_or.reduce(part.row["skipped_tests"]))
+        self._advance(1)
+
+    def _stop_writing(self, item: Item) -> None:
+        for source in (item.source, *item.source.copies):
+            self.being_written.pop(source.name, None)
+
+    def _fail(self, item: Item, cause: str, volume: PackedVolume | None = None) -> None:
+        self._stop_writing(item)
+        cause = cause.removeprefix(f"{item.name}: ")
+        self.summary.failed[item.name] = cause
+        site, start = (volume.site, volume.time) if volume else (item.site, item.time)
+        write_note(self.store, Note(item.name, item.source.version, cause, site, start and iso(start)))
+        self._advance(1)
+
+    def _duplicate(self, item: Item, volume: PackedVolume, original: str) -> None:
+        self.summary.duplicates += 1
+        write_note(self.store, _note(item, volume, original))
+        self._advance(1)
+
+    def _resolve_note(self, item: Item) -> None:
+        self.resolved_notes += [source.name for source in (item.source, *item.source.copies) if source.name in self.noted]
+
+    def _advance(self, count: int) -> None:
+        self.done += count
+        if self.progress:
+            self.progress(self.done, self.total)
+
+    def commit(self, final: bool = False) -> None:
+        began = time.monotonic()
+        for site in self.sites.values():
+            site.commit()
+        delete_notes(self.store, self.resolved_notes)
+        self.resolved_notes = []
+        if final or (began > self.next_consolidation and self.summary.processed):
+            metadata.consolidate(self.store)
+            self.next_consolidation = began + _CONSOLIDATE_SECONDS
+        self.next_commit = began + min(max(_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE), 20.0)
+
+
+def _note(item: Item, volume: PackedVolume, original: str) -> Note:
+    cause = f"the same volume as {original}"
+    return Note(item.name, item.source.version, cause, volume.site, iso(volume.time), original)

@@ -1,0 +1,159 @@
+"""The work on one volume: read it, judge it, pack it, and later write it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..errors import DpqcError, ReadError, cause_of
+from ..fields import field_bits
+from ..flags import ROWS
+from ..read.decode import adjusted, decode
+from ..read.source import Source
+from ..storage import Folder, is_remote
+from ..store.locks import require_claim
+from ..store.packed import PackedVolume, Part, Slot, describe, ray_tiles, seal, write_shards
+from ..volume import Volume
+from .batch import Failure, Job, Results
+from .inputs import is_wanted
+from .listing import Item
+from .plan import Effective, Plan
+
+
+@dataclass
+class Loaded:
+    volume: Volume
+    effective: Effective
+    source: Source  # the copy that it came from
+
+
+def recorded_version(item: Item, source: Source, partial: bool) -> str:
+    """A partial volume is outdated by any new copy, since that may be whole."""
+    copies = (item.source, *item.source.copies) if partial else (source,)
+    return " ".join(copy.version for copy in copies)
+
+
+@dataclass
+class ReadingJob(Job):
+    plans: list[Plan]
+
+    def warm_up(self) -> None:
+        from ..qc import judge, tally  # noqa: F401
+
+    def is_remote(self, item: Item) -> bool:
+        return is_remote(item.source.url)
+
+    def fetch(self, item: Item) -> bytes | DpqcError:
+        try:
+            return ReadError(item.problem) if item.problem else item.source.read()
+        except DpqcError as error:
+            return error
+
+    def load(self, item: Item, fetched: bytes | DpqcError) -> Loaded | None:
+        """The volume as its settings want it read; None if it is outside the selection."""
+        plan = self.plans[item.plan]
+        volume, source, data = max(self._copies(item, fetched), key=lambda copy: sum(s.rays for s in copy[0].sweeps))
+        if not is_wanted(item, plan, volume.site, volume.time):
+            return None
+        effective = plan.effective(volume.site, volume.time)
+        if effective.settings.fields != plan.for_reading(item.site).fields:
+            volume = decode(data, source.file_name, effective.settings)
+        return Loaded(adjusted(volume, effective.settings), effective, source)
+
+    def _copies(self, item: Item, fetched: bytes | DpqcError) -> Iterator[tuple[Volume, Source, bytes]]:
+        """The readable copies, up to the first whole one."""
+        errors = []
+        for source in (item.source, *item.source.copies):
+            try:
+                data = fetched if source is item.source else source.read()
+                if isinstance(data, DpqcError):
+                    raise data
+                volume = decode(data, source.file_name, self.plans[item.plan].for_reading(item.site))
+            except DpqcError as error:
+                errors.append(error)
+                continue
+            yield volume, source, data
+            if not volume.partial:
+                return
+        if len(errors) > len(item.source.copies):
+            raise errors[0]
+
+
+@dataclass
+class QcJob(ReadingJob):
+    store: Folder
+    run: str
+
+    def process(self, item: Item, fetched: Any) -> PackedVolume | None:
+        loaded = self.load(item, fetched)
+        if loaded is None:
+            return None
+        version = recorded_version(item, loaded.source, loaded.volume.partial)
+        return pack_volume(loaded.volume, loaded.effective, {"source": loaded.source.name, "source_version": version})
+
+
+def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) -> PackedVolume:
+    """Sweep by sweep, so that only one is ever held as floats."""
+    from ..qc.judge import judge
+    from ..qc.scan import Scan
+    from ..qc.tally import count_gates, sum_rain
+    from ..store.packing import pack_sweep
+
+    parts, tiles = [], []
+    lowest = volume.lowest_ppi()
+    for grid, sweeps in volume.by_grid().items():
+        row = describe(volume, sweeps) | effective.columns() | origin
+        row |= {"package_version": __version__, "rain": np.zeros(len(ROWS)), "rain_sweep": -1, "skipped_tests": []}
+        arrays = defaultdict(dict, ray_tiles(sweeps))
+        counts = []
+        for index, sweep in enumerate(sweeps):
+            verdict = judge(Scan.of_sweep(volume, sweep), effective.settings, effective.qc_height)
+            counts.append(count_gates(verdict))
+            row["skipped_tests"].append(int(verdict.skipped))
+            row["recorded_fields"][index] = field_bits(verdict.fields)
+            if sweep is lowest:
+                row["rain"], row["rain_sweep"] = sum_rain(verdict, sweep), index
+            fields = {name: values.data for name, values in verdict.fields.items()}
+            restored = None if verdict.restored is None else verdict.restored.data
+            for name in (*fields, "qc_flags", *(() if restored is None else ("qc_restored",))):
+                arrays.setdefault(name, {})  # it is stored even if it holds nothing
+            for name, place, data in pack_sweep(fields, verdict.flags.data, restored):
+                arrays[name][index, *place] = data
+        row["gate_counts"] = np.array(counts, np.uint32)
+        parts.append(Part(grid, row))
+        tiles.append(dict(arrays))
+    return seal(PackedVolume(volume.site, volume.time, parts, tiles))
+
+
+Order = tuple[int, Item, int, list[Slot]]  # place in the batch, item, content ID, slots
+
+
+def write_batch(job: QcJob, results: Results, orders: list[Order]) -> list[Failure | None]:
+    """Write the volumes that the driver found slots for. A store that fails stops the run."""
+    outcomes: list[Failure | None] = []
+    ready = []
+    for place, item, content_id, slots in orders:
+        volume = results.values[place]
+        try:
+            if isinstance(volume, PackedVolume) and volume.tiles is None:  # dask moved the results
+                volume = job.process(item, job.fetch(item))
+            if not isinstance(volume, PackedVolume) or volume.row["content_id"] != content_id:
+                raise ReadError("it changed while it was being processed")
+        except DpqcError as error:
+            outcomes.append(Failure(cause_of(error)))
+        else:
+            outcomes.append(None)
+            ready.append((volume, slots))
+    if job.store.remote:
+        with suppress(ValueError, AttributeError):  # not on a worker
+            from distributed import secede
+
+            secede()  # frees this worker's thread for the next batch while the objects travel
+    for site in {volume.site for volume, _ in ready}:
+        require_claim(job.store, site, job.run)
+    job.store.each(lambda entry: write_shards(job.store, *entry), ready)
+    return outcomes

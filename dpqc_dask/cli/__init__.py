@@ -1,0 +1,75 @@
+"""The `dpqc` command. Each command imports what it needs when it runs, so that --help is quick."""
+
+import signal
+import sys
+import warnings
+from types import FrameType
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from ..errors import DpqcError, DpqcWarning, StorageError, StoreError, UsageError, cause_of
+from . import analysis, processing, products
+from .output import log_to_terminal, tell
+
+app = typer.Typer(
+    help="Quality control for dual-polarisation weather radar data, with NASA's DPQC algorithm.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    processing.demo, processing.run, processing.status, processing.settings, products.export, products.plot,
+    products.explain, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
+):  # fmt: skip
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"dpqc-dask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log retries and decoder errors.")] = False,
+) -> None:
+    log_to_terminal(verbose)
+
+
+class _Stopped(BaseException):
+    """Not a KeyboardInterrupt, which typer would swallow."""
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+    raise _Stopped(number)
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, DpqcWarning):
+        tell(f"warning: {message}")
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="dpqc")
+    except _Stopped as stopped:
+        tell("stopped; finished work is kept, and the same command goes on from there")
+        sys.exit(128 + stopped.args[0])
+    except (UsageError, StoreError, StorageError) as error:
+        tell(f"error: {error}")
+        sys.exit(1 if getattr(error, "during_work", False) else 2)
+    except DpqcError as error:
+        tell(f"error: {error}")
+        sys.exit(1)
+    except OSError as error:
+        tell(f"error: {error.filename or 'the system'}: {cause_of(error)}")
+        sys.exit(1)

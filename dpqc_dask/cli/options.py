@@ -1,0 +1,45 @@
+"""Arguments and options that several commands share."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def _option(flag: str, metavar: str, text: str) -> Any:
+    return Option(flag, metavar=metavar, help=text, show_default=False)
+
+
+Inputs = Annotated[
+    list[str], Argument(metavar="INPUT...", help="Files, folders, globs, URLs, catalog files or shipped catalogs.")
+]
+Store = Annotated[str, Argument(metavar="STORE", help="A store's path or URL.")]
+OutFolder = Annotated[str, Option("--output", "-o", metavar="DIR", help="A folder or URL to write to.")]
+OutTable = Annotated[
+    str | None, Option("--output", "-o", metavar="FILE", help="Write .csv, .parquet or .json instead of printing.")
+]
+
+SettingsFile = Annotated[str | None, _option("--settings", "FILE", "A TOML settings file or a QC parameter file.")]
+Set = Annotated[list[str] | None, _option("--set", "KEY=VALUE", "Set one value over all others; may be repeated.")]
+Soundings = Annotated[str | None, _option("--soundings", "PATH", "A file, folder or pattern; sets the QC height.")]
+Calibration = Annotated[str | None, _option("--calibration", "CSV", "Offsets by site and date.")]
+Overpasses = Annotated[str | None, _option("--overpasses", "CSV", "Only volumes near these sites and times.")]
+OverpassMinutes = Annotated[float | None, _option("--overpass-minutes", "N", "Before and after each. [default: 5]")]
+Anon = Annotated[bool, Option("--anon", help="Read s3:// inputs without credentials.")]
+
+Site = Annotated[list[str] | None, _option("--site", "ID", "Only these sites; a list, or repeated.")]
+Start = Annotated[str | None, _option("--start", "T", "From this time (UTC unless it has a zone).")]
+End = Annotated[str | None, _option("--end", "T", "Up to this time; a date includes its day.")]
+Sweeps = Annotated[str | None, _option("--sweeps", "LIST", "Counted from 0, such as 0,2-4.")]
+Fields = Annotated[str | None, _option("--fields", "LIST", "Such as CZ,DR,RH.")]
+MaxRange = Annotated[float | None, _option("--max-range-km", "KM", "Leave out the gates beyond.")]
+By = Annotated[str | None, _option("--by", "LIST", "Group by site, year, month, day, hour, elevation.")]
+
+Workers = Annotated[int | None, _option("--workers", "N", "Local worker processes; 0 runs in this process.")]
+Scheduler = Annotated[str | None, _option("--scheduler", "ADDRESS", "Use a running dask scheduler.")]
+Cluster = Annotated[str | None, _option("--cluster", "FILE", "Start SLURM or PBS jobs as this file says.")]
+Timeout = Annotated[float, Option("--timeout", metavar="SECONDS", help="The longest that one volume may take.")]
+Force = Annotated[bool, Option("--force", help="Redo what is up to date too.")]
+
+
+def source_options(anon: bool) -> dict[str, Any] | None:
+    return {"anon": True} if anon else None

@@ -1,0 +1,122 @@
+"""The commands that make and inspect stores."""
+
+import json
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..errors import UsageError
+from . import options as o
+from .output import counted, progress_bar, say, say_failures, say_table
+
+if TYPE_CHECKING:
+    from ..campaign.runner import Summary
+
+
+def run(
+    inputs: o.Inputs,
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="STORE", help="A path or URL.")] = None,
+    settings: o.SettingsFile = None,
+    overrides: o.Set = None,
+    soundings: o.Soundings = None,
+    calibration: o.Calibration = None,
+    overpasses: o.Overpasses = None,
+    overpass_minutes: o.OverpassMinutes = None,
+    site: o.Site = None,
+    start: o.Start = None,
+    end: o.End = None,
+    anon: o.Anon = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only count volumes and bytes.")] = False,
+    force: o.Force = False,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
+    timeout: o.Timeout = 300,
+) -> None:
+    """Quality control radar files into a Zarr store. Typing it again finishes or updates the work."""
+    request: dict[str, Any] = {
+        "settings": settings, "overrides": overrides or (), "sites": site, "start": start, "end": end,
+        "soundings": soundings, "calibration": calibration, "overpasses": overpasses,
+        "overpass_minutes": overpass_minutes, "source_options": o.source_options(anon),
+    }  # fmt: skip
+    if dry_run:
+        _preview(inputs, output, request, force)
+        return
+    if not output:
+        raise UsageError("say where the results go, with -o STORE")
+    from ..campaign.runner import reprocess
+
+    with progress_bar("volumes") as progress:
+        summary = reprocess(
+            inputs, output, workers=workers, scheduler=scheduler, cluster=cluster, timeout=timeout, force=force,
+            progress=progress, **request,
+        )  # fmt: skip
+    _say_summary(summary, output)
+
+
+def _preview(inputs: list[str], output: str | None, request: dict[str, Any], force: bool) -> None:
+    from ..campaign.inputs import Request, gather
+    from ..campaign.preview import preview
+    from ..storage import Folder
+
+    loads = preview(gather(inputs, Request(**request)), Folder(output) if output else None, force)
+    rows = [(site, load.volumes, load.bytes, load.to_do) for site, load in loads.items()]
+    total = ("total", *(sum(row[column] for row in rows) for column in (1, 2, 3)))  # type: ignore[misc]
+    say_table(("site", "volumes", "bytes", "to do"), ([str(row[0]), *(f"{n:,}" for n in row[1:])] for row in (*rows, total)))
+
+
+def _say_summary(summary: "Summary", store: str) -> None:
+    others = {
+        "up to date": summary.up_to_date, "found twice": summary.duplicates,
+        "outside the selection": summary.outside_selection, "failed": len(summary.failed),
+    }  # fmt: skip
+    partial = f" ({summary.partial:,} partial)" if summary.partial else ""
+    say(
+        f"{store}: processed {counted(summary.processed, 'volume')}{partial} in {summary.seconds:.1f} s"
+        + "".join(f", {number:,} {label}" for label, number in others.items() if number)
+    )
+    if summary.echo_gates:
+        share = summary.kept_gates / summary.echo_gates
+        say(f"kept {share:.1%} of {summary.echo_gates:,} gates with echo, from {counted(len(summary.sites), 'site')}")
+    say_failures(summary.failed)
+
+
+def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
+    """Show what a store holds, and which files failed."""
+    from ..store.status import store_status
+
+    state = store_status(store)
+    if as_json:
+        typer.echo(json.dumps(state, indent=2))
+        return
+    say(f"{state['store']}: {counted(state['volumes'], 'volume')}, {counted(state['distinct_settings'], 'set')} of settings")
+    counts = ("volumes", "partial", "unfinished")
+    say_table(
+        ("site", "stacks", "first", "last", "tests skipped", *counts),
+        (
+            [name, " ".join(site["stacks"]), site["first"] or "", site["last"] or "", " ".join(site["skipped_tests"])]
+            + [f"{site[key]:,}" for key in counts]
+            for name, site in state["sites"].items()
+        ),
+        text_columns=5,
+    )
+    for failure in state["failed"]:
+        say(f"failed: {failure['source']}: {failure['cause']}")
+
+
+def settings(settings: o.SettingsFile = None, overrides: o.Set = None) -> None:
+    """Print the full settings as commented TOML."""
+    from ..settings import load_settings
+
+    typer.echo(load_settings(settings, overrides or ()).to_toml(), nl=False)
+
+
+def demo(output: o.OutFolder = "dpqc-demo", workers: o.Workers = None) -> None:
+    """Simulate a small campaign and run everything on it. Needs no data and no network."""
+    from ..demo import run_demo
+
+    say("These data are simulated: two radars with rain, a melting layer, insects, clutter, AP and a spike.")
+    with progress_bar("volumes") as progress:
+        summary, products = run_demo(output, workers, progress)
+    _say_summary(summary, products["store"])
+    say_table(("made", "where"), products.items(), text_columns=2)

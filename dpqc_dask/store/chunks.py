@@ -1,0 +1,107 @@
+"""Zarr chunks and shards as bytes.
+
+zarr-python would compress the padding too and costs a millisecond per chunk; the tests check that
+it reads what this writes.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import VLenUTF8, zstd
+
+from ..errors import StoreError
+from ..storage import Folder
+from .layout import BULK, Array, chunk_key
+
+Index = tuple[int, ...]
+Tiles = Mapping[Index, bytes]  # encoded inner chunks, by their place in the volume
+_ABSENT = np.iinfo(np.uint64).max
+_ID_BYTES = 8
+
+
+def _with_checksum(data: bytes) -> bytes:
+    return data + google_crc32c.value(data).to_bytes(4, "little")
+
+
+def _verified(data: bytes, key: str) -> bytes:
+    if len(data) < 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise StoreError(f"{key} is damaged; run again with --force to write its volumes anew")
+    return data[:-4]
+
+
+def encode(values: np.ndarray) -> bytes:
+    plain = VLenUTF8().encode(values.ravel()) if values.dtype == object else np.ascontiguousarray(values)
+    return _with_checksum(zstd.compress(plain, 1))
+
+
+def decode(data: bytes, array: Array, shape: Index, key: str) -> np.ndarray:
+    plain = zstd.decompress(_verified(data, key))
+    if array.dtype == "string":
+        # Most volumes share their settings, which would otherwise fill the memory.
+        shared: dict[str, str] = {}
+        return np.array([shared.setdefault(text, text) for text in VLenUTF8().decode(plain)], object)
+    return np.frombuffer(plain, array.numpy_dtype).reshape(shape)
+
+
+def _tiles_per_shard(array: Array) -> Index:
+    return tuple(shard // tile for shard, tile in zip(array.shard, array.tile, strict=True))
+
+
+def shard_cells(array: Array, extent: Index) -> Iterator[Index]:
+    """The shards of a volume with that many sweeps, rays and gates: one, unless it is huge."""
+    return product(*(range(-(-size // shard)) for size, shard in zip(extent, array.shard, strict=False)))
+
+
+def build_shard(array: Array, cell: Index, tiles: Tiles, content_id: int) -> bytes:
+    """The index, the volume's ID in bytes that Zarr ignores, then the chunks in sweep order."""
+    counts = _tiles_per_shard(array)
+    index = np.full((*counts, 2), _ABSENT, "<u8")
+    at = index.nbytes + 4 + _ID_BYTES
+    pieces = []
+    for place, data in sorted(tiles.items()):
+        outer, inner = zip(*map(divmod, place, counts), strict=True)
+        if outer == cell:
+            index[inner] = at, len(data)
+            at += len(data)
+            pieces.append(data)
+    return b"".join([_with_checksum(index.tobytes()), content_id.to_bytes(_ID_BYTES, "little", signed=True), *pieces])
+
+
+def read_sweep(stack: Folder, name: str, slot: int, content_id: int, sweep: int, shape: Index) -> np.ndarray:
+    """The packed values of one sweep, of (rays,) or (rays, gates) in all."""
+    array = BULK[name]
+    values = np.full(shape, array.fill, array.numpy_dtype)
+    counts = _tiles_per_shard(array)
+    index_bytes = 16 * math.prod(counts) + 4
+    outer, inner = divmod(sweep, array.shard[0])
+    for _, *cell in shard_cells(array, (1, *shape)):
+        key = chunk_key(name, slot, outer, *cell)
+        label = f"{stack}/{key}"
+        head = stack.read(key, 0, index_bytes + _ID_BYTES)
+        if head is None or int.from_bytes(head[index_bytes:], "little", signed=True) != content_id:
+            raise StoreError(
+                f"{label} is missing or belongs to another result. If a run has replaced the volume since "
+                "the store was opened, open it again; otherwise run again with --force"
+            )
+        index = np.frombuffer(_verified(head[:index_bytes], label), "<u8").reshape(*counts, 2)
+        entries = index[inner // array.tile[0]]
+        places = np.argwhere(entries[..., 0] != _ABSENT).tolist()
+        if not places:
+            continue
+        first, stop = int(entries[tuple(places[0])][0]), int(entries[tuple(places[-1])].sum())
+        data = stack.read(key, first, stop) or b""
+        for place in places:
+            start, size = entries[tuple(place)].tolist()
+            tile = decode(data[start - first : start - first + size], array, array.tile, label)
+            corner = [(c * n + p) * t for c, n, p, t in zip(cell, counts[1:], place, array.tile[1:], strict=True)]
+            _paste(tile[inner % array.tile[0]], values, corner)
+    return values
+
+
+def _paste(tile: np.ndarray, values: np.ndarray, corner: list[Any]) -> None:
+    target = values[tuple(slice(start, start + size) for start, size in zip(corner, tile.shape, strict=True))]
+    target[...] = tile[tuple(map(slice, target.shape))]

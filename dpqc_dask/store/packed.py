@@ -1,0 +1,128 @@
+"""A volume that is ready to be stored, and the writing of its shards."""
+
+import hashlib
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from ..fields import field_bits
+from ..storage import Folder
+from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
+from .chunks import Index, build_shard, encode, shard_cells
+from .layout import BULK, bulk_bits, bulk_names, chunk_key
+
+Row = dict[str, Any]  # a value for each of the COLUMNS
+
+
+@dataclass
+class Part:
+    """What a volume adds to one stack."""
+
+    grid: Grid
+    row: Row
+
+
+@dataclass
+class PackedVolume:
+    site: str
+    time: datetime
+    parts: list[Part]
+    tiles: list[dict[str, dict[Index, bytes]]] | None  # for each part and array
+
+    def __reduce__(self) -> Any:
+        # The driver needs only the rows, so the gates stay on the worker that made them.
+        return PackedVolume, (self.site, self.time, self.parts, None)
+
+    @property
+    def row(self) -> Row:
+        """For the columns that all parts share."""
+        return self.parts[0].row
+
+    def header(self) -> "PackedVolume":
+        return replace(self, tiles=None)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where the driver wants one part, and what an earlier result left there."""
+
+    path: str
+    index: int
+    leftovers: tuple[str, ...] = ()
+
+
+def describe(volume: Volume, sweeps: list[Sweep]) -> Row:
+    """The columns that follow from the source alone."""
+    return {
+        "time": np.datetime64(volume.time, "s").astype(np.int64).item(),
+        "n_sweeps": len(sweeps),
+        "partial": volume.partial,
+        "source_format": volume.source_format,
+        "scan_name": volume.scan_name,
+        **{name: getattr(volume, name) for name in VOLUME_NUMBERS},
+        "sweep_number": [sweep.number for sweep in sweeps],
+        "fixed_angle": [sweep.fixed_angle for sweep in sweeps],
+        "n_rays": [sweep.rays for sweep in sweeps],
+        "n_gates": [sweep.gates for sweep in sweeps],
+        "is_repeat": [sweep.repeat for sweep in sweeps],
+        "recorded_fields": [field_bits(sweep.fields) for sweep in sweeps],
+        **{name: [getattr(sweep, name) for sweep in sweeps] for name in SWEEP_NUMBERS},
+    }
+
+
+def ray_values(sweep: Sweep) -> dict[str, np.ndarray]:
+    values = {"azimuth": sweep.azimuth, "elevation": sweep.elevation, "ray_time": sweep.time}
+    return values if sweep.ray_nyquist is None else values | {"ray_nyquist": sweep.ray_nyquist}
+
+
+def ray_tiles(sweeps: list[Sweep]) -> dict[str, dict[Index, bytes]]:
+    tiles: dict[str, dict[Index, bytes]] = defaultdict(dict)
+    by_sweep = [ray_values(sweep) for sweep in sweeps]
+    for name in dict.fromkeys(name for values in by_sweep for name in values):
+        array = BULK[name]
+        height, width = array.tile
+        for cell in shard_cells(array, (len(sweeps), max(sweep.rays for sweep in sweeps))):
+            tile = np.full(array.tile, array.fill, array.numpy_dtype)
+            for row, values in zip(tile, by_sweep[cell[0] * height :], strict=False):
+                piece = values.get(name, row[:0])[cell[1] * width :][:width]
+                row[: len(piece)] = piece.view(np.int64) if name == "ray_time" else piece
+            tiles[name][cell] = encode(tile)
+    return tiles
+
+
+def seal(volume: PackedVolume) -> PackedVolume:
+    """Fill in the columns that tie the parts and their shards together."""
+    assert volume.tiles is not None
+    digest = hashlib.blake2b(f"{volume.site} {volume.row['settings_id']}".encode(), digest_size=8)
+    for part, arrays in zip(volume.parts, volume.tiles, strict=True):
+        part.row["stored_arrays"] = bulk_bits(arrays)
+        # Each tile ends in its checksum.
+        digest.update(b"".join(data[-4:] for name in sorted(arrays) for data in arrays[name].values()))
+    for part in volume.parts:
+        part.row |= {"n_stacks": len(volume.parts), "content_id": int.from_bytes(digest.digest(), signed=True)}
+    return volume
+
+
+def shard_keys(row: Row, slot: int) -> dict[str, tuple[str, Index]]:
+    """The objects of a volume within its stack, with the array and cell of each."""
+    extent = int(row["n_sweeps"]), int(max(row["n_rays"])), int(max(row["n_gates"]))
+    return {
+        chunk_key(name, slot, *cell): (name, cell)
+        for name in bulk_names(int(row["stored_arrays"]))
+        for cell in shard_cells(BULK[name], extent)
+    }
+
+
+def write_shards(store: Folder, volume: PackedVolume, slots: list[Slot]) -> None:
+    assert volume.tiles is not None
+    for part, arrays, slot in zip(volume.parts, volume.tiles, slots, strict=True):
+        stack = store / slot.path
+        if slot.leftovers:
+            stack.delete(slot.leftovers)
+        stack.write({
+            key: build_shard(BULK[name], cell, arrays[name], part.row["content_id"])
+            for key, (name, cell) in shard_keys(part.row, slot.index).items()
+        })  # fmt: skip

@@ -1,0 +1,70 @@
+"""What a store holds."""
+
+from typing import Any
+
+import numpy as np
+
+from ..flags import BIT
+from ..storage import Folder, Options, PathLike
+from ..times import iso
+from .layout import FORMAT, bulk_names
+from .metadata import require, site_names
+from .notes import read_notes
+from .table import Rows, site_rows
+
+
+def store_status(store: PathLike, *, storage_options: Options = None) -> dict[str, Any]:
+    """Sites, stacks, counts and failed files, as plain values that JSON can hold."""
+    folder = require(Folder(store, storage_options))
+    sites, versions, settings = {}, set(), set()
+    for site in site_names(folder):
+        stacks = site_rows(folder, site, ("partial", "skipped_tests", "settings", "package_version", "melting_level"))
+        if stacks:
+            sites[site] = _site_status(stacks)
+        versions.update(*(rows.columns["package_version"] for rows in stacks))
+        settings.update(*(rows.columns["settings"] for rows in stacks))
+    notes = read_notes(folder).values()
+    return {
+        "store": str(folder),
+        "format": FORMAT,
+        "package_versions": sorted(versions),
+        "volumes": sum(site["volumes"] for site in sites.values()),
+        "distinct_settings": len(settings),
+        "sites": sites,
+        "failed": [
+            {"source": note.source, "cause": note.cause, "site": note.site, "time": note.time}
+            for note in notes
+            if note.duplicate_of is None
+        ],
+        "duplicates": sum(note.duplicate_of is not None for note in notes),
+    }
+
+
+def _site_status(stacks: list[Rows]) -> dict[str, Any]:
+    def count(test: Any) -> int:
+        """Of volumes, each once however many stacks it lies in."""
+        return len(np.unique(np.concatenate([rows.columns["content_id"][test(rows.columns)] for rows in stacks])))
+
+    times = [time for rows in stacks for time in rows.times]
+    skipped = {name: count(lambda c, bit=bit: (c["skipped_tests"] & bit).any(1)) for name, bit in BIT.items()}
+    return {
+        "volumes": count(lambda columns: slice(None)),
+        "first": iso(min(times)) if times else None,
+        "last": iso(max(times)) if times else None,
+        "partial": count(lambda columns: columns["partial"]),
+        "with_sounding": count(lambda columns: np.isfinite(columns["melting_level"])),
+        "unfinished": sum(rows.unfinished for rows in stacks),
+        "skipped_tests": {name: volumes for name, volumes in skipped.items() if volumes},
+        "stacks": {
+            rows.stack.name: rows.stack.sizes | {"time": len(rows), "arrays": bulk_names(rows.stack.arrays)}
+            for rows in stacks
+        },
+    }
+
+
+def contents_line(store: Folder) -> str:
+    spans = []
+    for site in site_names(store):
+        if times := sorted({time for rows in site_rows(store, site) for time in rows.times}):
+            spans.append(f"{site} ({len(times)} from {iso(times[0])} to {iso(times[-1])})")
+    return ", ".join(spans) or "no volumes"

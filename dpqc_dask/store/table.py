@@ -1,0 +1,122 @@
+"""The per-volume columns of a stack, and which volumes they show as finished."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from ..errors import StoreError
+from ..selection import Selection
+from ..storage import Folder
+from .chunks import decode, encode
+from .layout import BLOCK, COLUMNS, SWEEPS, Stack, chunk_key
+from .metadata import read_stacks, site_names
+
+Columns = dict[str, np.ndarray]
+_STATE = ("finished", "content_id")
+
+
+def _keys(name: str, block: int, sweeps: int) -> list[str]:
+    dims = COLUMNS[name].dims
+    if "sweep" not in dims:
+        return [chunk_key(name, block, *[0] * (len(dims) - 1))]
+    return [chunk_key(name, block, cell, *[0] * (len(dims) - 2)) for cell in range(max(1, -(-sweeps // SWEEPS)))]
+
+
+def empty_chunk(name: str) -> np.ndarray:
+    array = COLUMNS[name]
+    return np.full(array.chunk, array.fill, array.numpy_dtype)
+
+
+def read_block(store: Folder, stack: Stack, name: str, block: int) -> np.ndarray:
+    """BLOCK rows of a column. Its sweep axis is a whole number of chunks."""
+    array, chunks = COLUMNS[name], []
+    for place, key in enumerate(_keys(name, block, stack.sizes["sweep"])):
+        label = f"{store}/{stack.path}/{key}"
+        data = store.read(f"{stack.path}/{key}")
+        # Only `finished` is written after the metadata that makes a block part of the stack.
+        if data is None and not place and name != "finished":
+            raise StoreError(f"{label} is missing; was the store copied whole?")
+        chunks.append(empty_chunk(name) if data is None else decode(data, array, array.chunk, label))
+    return chunks[0] if len(chunks) == 1 else np.concatenate(chunks, axis=1)
+
+
+def encode_block(stack: Stack, name: str, block: int, values: np.ndarray) -> dict[str, bytes]:
+    if "sweep" not in COLUMNS[name].dims:
+        return {f"{stack.path}/{_keys(name, block, 0)[0]}": encode(values)}
+    keys = _keys(name, block, values.shape[1])
+    return {f"{stack.path}/{key}": encode(chunk) for key, chunk in zip(keys, np.split(values, len(keys), 1), strict=True)}
+
+
+def read_columns(store: Folder, stack: Stack, names: Iterable[str], blocks: Iterable[int] | None = None) -> Columns:
+    """Whole columns by slot, or some blocks of them, whether finished or not."""
+    names, length = list(names), stack.sizes["time"]
+    chosen = list(range(-(-length // BLOCK)) if blocks is None else blocks)
+
+    def read(job: tuple[str, int]) -> np.ndarray:
+        name, block = job
+        values = read_block(store, stack, name, block)[: length - block * BLOCK]
+        return values[:, : stack.sizes["sweep"]].copy() if "sweep" in COLUMNS[name].dims else values
+
+    pieces = iter(store.each(read, [(name, block) for name in names for block in chosen]))
+    return {name: np.concatenate([next(pieces) for _ in chosen] or [empty_chunk(name)[:0]]) for name in names}
+
+
+def read_steadily(store: Folder, stack: Stack, names: Iterable[str], blocks: list[int] | None = None) -> Columns:
+    """As `read_columns`, with `finished` false for rows that a run changed meanwhile."""
+    before = read_columns(store, stack, _STATE, blocks)
+    columns = read_columns(store, stack, set(names) - set(_STATE), blocks)
+    finished, content_id = (read_columns(store, stack, [name], blocks)[name] for name in _STATE)
+    steady = before["finished"] & finished & (before["content_id"] == content_id)
+    return columns | {"finished": steady, "content_id": content_id}
+
+
+@dataclass
+class Rows:
+    """Finished volumes of one stack, in time order."""
+
+    stack: Stack
+    slots: np.ndarray
+    columns: Columns
+    unfinished: int
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    @property
+    def times(self) -> list[datetime]:
+        return list(self.columns["time"].astype("M8[s]").tolist())
+
+    def where(self, keep: np.ndarray) -> "Rows":
+        return Rows(self.stack, self.slots[keep], {name: v[keep] for name, v in self.columns.items()}, self.unfinished)
+
+
+def site_rows(store: Folder, site: str, names: Iterable[str] = ()) -> list[Rows]:
+    """A volume that lies in several stacks counts as finished only when it is so in all."""
+    stacks = []
+    for stack in read_stacks(store, site):
+        columns = read_steadily(store, stack, {"time", "n_stacks", "n_sweeps", *names})
+        # A run may have grown the stack and replaced a volume after its metadata was read.
+        slots = np.flatnonzero(columns["finished"] & (columns["n_sweeps"] <= stack.sizes["sweep"]))
+        unfinished = int(np.count_nonzero(~columns["finished"] & (columns["n_sweeps"] > 0)))
+        everything = Rows(stack, np.arange(stack.sizes["time"]), columns, unfinished)
+        stacks.append(everything.where(slots[np.argsort(columns["time"][slots], kind="stable")]))
+    spread = [rows.columns["content_id"][rows.columns["n_stacks"] > 1].tolist() for rows in stacks]
+    parts = Counter(content_id for ids in spread for content_id in ids)
+    for place, rows in enumerate(stacks):
+        if spread[place]:
+            found = np.array([parts.get(content_id, 1) for content_id in rows.columns["content_id"].tolist()])
+            stacks[place] = rows.where(found == rows.columns["n_stacks"])
+    return stacks
+
+
+def selected_rows(store: Folder, selection: Selection, names: Iterable[str] = ()) -> Iterator[Rows]:
+    """The chosen volumes of every stack that has any."""
+    for site in filter(selection.has_site, site_names(store)):
+        for rows in site_rows(store, site, names):
+            if selection.start or selection.end:
+                rows = rows.where(np.array([selection.has_time(time) for time in rows.times], bool))
+            if len(rows):
+                yield rows

@@ -1,0 +1,117 @@
+"""Single volumes from a store, without their padding."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import StoreError, UsageError
+from ..fields import FIELDS, field_names
+from ..flags import tests_in
+from ..selection import Selection
+from ..storage import Folder
+from ..times import iso
+from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Sweep, Volume
+from .chunks import read_sweep
+from .layout import BLOCK, COLUMNS, MISSING, TABLES, Stack, bulk_names
+from .packed import Row
+from .status import contents_line
+from .table import read_steadily, selected_rows
+
+_ATTRS = ("source", "settings", "settings_id", "qc_height", "melting_level", "sounding", "package_version")
+
+
+@cache
+def _values_by_code(step: float) -> np.ndarray:
+    codes = np.arange(1 << 16, dtype=np.uint16).view(np.int16)
+    return np.where(codes == MISSING, np.nan, codes / round(1 / step)).astype(np.float32)
+
+
+def unpacked(name: str, packed: np.ndarray) -> np.ndarray:
+    if name in FIELDS:
+        return _values_by_code(FIELDS[name].step).take(packed.view(np.uint16))
+    return packed.view("M8[ms]") if name == "ray_time" else packed
+
+
+@dataclass(frozen=True)
+class StoredVolume:
+    """Enough to find a volume again, and small enough to send to a worker."""
+
+    site: str
+    time: datetime
+    content_id: int
+    places: tuple[tuple[Stack, int], ...]
+
+    @property
+    def name(self) -> str:
+        return f"{self.site} {iso(self.time)}"
+
+    def rows(self, store: Folder) -> list[Row]:
+        rows = []
+        for stack, slot in self.places:
+            columns = read_steadily(store, stack, COLUMNS.keys() - set(TABLES), [slot // BLOCK])
+            row = {name: values[slot % BLOCK] for name, values in columns.items()}
+            if not row["finished"] or row["content_id"] != self.content_id:
+                raise StoreError(f"{self.name} is being replaced by a run; try again")
+            rows.append(row)
+        return rows
+
+    def load(
+        self,
+        store: Folder,
+        names: Collection[str] | None = None,
+        sweeps: Collection[int] | None = None,
+        rows: list[Row] | None = None,
+    ) -> Volume:
+        """The chosen sweeps, with the chosen fields and flags as far as it has them."""
+        rows = rows or self.rows(store)
+        loaded, skipped = [], 0
+        for (stack, slot), row in zip(self.places, rows, strict=True):
+            for index in range(row["n_sweeps"]):
+                if sweeps is None or row["sweep_number"][index] in sweeps:
+                    loaded.append(self._sweep(store / stack.path, stack, slot, row, index, names))
+                    skipped |= int(row["skipped_tests"][index])
+        row = rows[0]
+        numbers: dict[str, Any] = {name: float(row[name]) for name in VOLUME_NUMBERS}
+        attrs = {name: np.asarray(row[name]).item() for name in _ATTRS} | {"skipped_tests": " ".join(tests_in(skipped))}
+        return Volume(
+            self.site, row["source_format"], sorted(loaded, key=lambda sweep: sweep.number), **numbers,
+            scan_name=row["scan_name"], partial=bool(row["partial"]), start=self.time, attrs=attrs,
+        )  # fmt: skip
+
+    def _sweep(self, folder: Folder, stack: Stack, slot: int, row: Row, index: int, names: Collection[str] | None) -> Sweep:
+        shape = int(row["n_rays"][index]), int(row["n_gates"][index])
+        stored = bulk_names(int(row["stored_arrays"]))
+        gridded = field_names(int(row["recorded_fields"][index])) + [name for name in stored if name.startswith("qc_")]
+        shapes: dict[str, tuple[int, ...]] = {name: shape for name in gridded if names is None or name in names}
+        shapes |= {name: shape[:1] for name in stored if name in ("azimuth", "elevation", "ray_time", "ray_nyquist")}
+
+        def read(name: str) -> np.ndarray:
+            return unpacked(name, read_sweep(folder, name, slot, self.content_id, index, shapes[name]))
+
+        arrays: dict[str, Any] = dict(zip(shapes, folder.each(read, shapes), strict=True))
+        ray_nyquist = arrays.pop("ray_nyquist", np.array(np.nan))
+        return Sweep(
+            stack.grid, float(row["fixed_angle"][index]), arrays.pop("azimuth"), arrays.pop("elevation"),
+            arrays.pop("ray_time"), shape[1], arrays, int(row["sweep_number"][index]), bool(row["is_repeat"][index]),
+            **{name: float(row[name][index]) for name in SWEEP_NUMBERS},
+            ray_nyquist=None if np.isnan(ray_nyquist).all() else ray_nyquist,
+        )  # fmt: skip
+
+
+def find_volumes(store: Folder, selection: Selection) -> list[StoredVolume]:
+    """The chosen volumes by site and time. An empty choice is refused with what the store does hold."""
+    places: dict[tuple[str, datetime, int], list[tuple[Stack, int]]] = {}
+    for rows in selected_rows(store, selection):
+        for time, content_id, slot in zip(rows.times, rows.columns["content_id"].tolist(), rows.slots.tolist(), strict=True):
+            places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot))
+    if not places:
+        raise nothing_selected(store)
+    return [StoredVolume(*key, tuple(places[key])) for key in sorted(places)]
+
+
+def nothing_selected(store: Folder) -> UsageError:
+    return UsageError(f"no volume in {store} fits the selection; it holds {contents_line(store)}")
