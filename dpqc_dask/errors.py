@@ -22,7 +22,11 @@ class StoreError(DpqcError):
 
 
 class StorageError(DpqcError):
-    """A disk or object store that refuses or fails."""
+    """A disk or object store that fails."""
+
+
+class AccessError(StorageError):
+    """A location that does not exist or is not open to us, which the user has to mend."""
 
 
 class DpqcWarning(UserWarning):

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .errors import StorageError, UsageError, cause_of, redact
+from .errors import AccessError, StorageError, UsageError, cause_of, redact
 from .text import blaming, decode_text
 
 T = TypeVar("T")
@@ -85,10 +85,11 @@ def attempt(url: str, action: Callable[[], T]) -> T:
             no_bucket = is_remote(url) and "bucket does not exist" in str(error).lower()
             if isinstance(error, FileNotFoundError | NotADirectoryError) and not no_bucket:
                 raise FileNotFoundError(errno.ENOENT, "no such file", redact(url)) from None
-            raise StorageError(f"{redact(url)}: {_explain(url, error, no_bucket)}") from None
+            refusal = _refusal(url, error, no_bucket)
+            raise (AccessError if refusal else StorageError)(f"{redact(url)}: {refusal or cause_of(error)}") from None
 
 
-def _explain(url: str, error: Exception, no_bucket: bool) -> str:
+def _refusal(url: str, error: Exception, no_bucket: bool) -> str | None:
     if no_bucket:
         return "the bucket does not exist"
     if "Credential" in type(error).__name__:
@@ -98,7 +99,7 @@ def _explain(url: str, error: Exception, no_bucket: bool) -> str:
         )
     if is_remote(url) and isinstance(error, PermissionError):
         return "access denied; check the credentials and what they may do"
-    return cause_of(error)
+    return cause_of(error) if isinstance(error, PermissionError | IsADirectoryError | FileExistsError) else None
 
 
 def concurrently(action: Callable[[T], U], items: Iterable[T]) -> list[U]:
@@ -141,7 +142,7 @@ def write_bytes(url: PathLike, data: bytes, options: Options = None) -> None:
         else:
             attempt(location, lambda: _replace(location, data))
     except FileNotFoundError:
-        raise StorageError(f"{redact(location)}: its folder or bucket does not exist") from None
+        raise AccessError(f"{redact(location)}: its folder or bucket does not exist") from None
 
 
 def _replace(path: str, data: bytes) -> None:

@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -111,7 +110,7 @@ class Compute:
                 starting = _queue_cluster(self._file, str(self.cluster), workers) if self._file else _local_cluster(self.workers, items)
                 cluster = stack.enter_context(starting)
                 workers.client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-                if find_spec("bokeh"):
+                if items > _ITEMS_PER_WORKER:
                     log.info("dashboard: %s", cluster.dashboard_link)
             yield workers
 
@@ -159,7 +158,8 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
             memory_limit=local_resources()[1] // count,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": items > _ITEMS_PER_WORKER and bool(find_spec("bokeh"))},
+            # Loading the dashboard takes as long as a handful of volumes.
+            scheduler_kwargs={"dashboard": items > _ITEMS_PER_WORKER},
             silence_logs=logging.CRITICAL,
             preload=[f"{__package__}.worker_start", *dask.config.get("distributed.worker.preload")],
         ) as cluster,

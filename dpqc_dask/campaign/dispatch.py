@@ -25,6 +25,7 @@ _BATCHES_PER_THREAD = 4
 _PATIENCE_SECONDS = 10.0  # with a slow batch, before later ones overtake it
 _ALONE = 2
 
+Progress = Callable[[int, int], None]  # items done, items in all
 FollowUp = Callable[[Any, Results, Any], list[Any]]
 
 
@@ -163,8 +164,14 @@ class Dispatcher:
         waiting.extend(Batch([item], batch.deaths + 1) for item in batch.items)
 
 
-def map_items(workers: Workers, job: Job, items: Sequence[Any], timeout: float) -> Iterator[tuple[Any, Any]]:
+def map_items(
+    workers: Workers, job: Job, items: Sequence[Any], timeout: float, progress: Progress | None
+) -> Iterator[tuple[Any, Any]]:
     """Each item with its value or Failure."""
+    done = 0
     with Dispatcher(workers, job, items, timeout) as dispatcher:
         for batch in filter(None, dispatcher):
             yield from zip(batch.items, batch.values, strict=True)
+            done += len(batch.items)
+            if progress:
+                progress(done, len(items))

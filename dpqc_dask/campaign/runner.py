@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,13 +23,12 @@ from ..store.writer import SiteWriter
 from ..times import iso
 from .batch import Failure
 from .clusters import Compute
-from .dispatch import Batch, Dispatcher
+from .dispatch import Batch, Dispatcher, Progress
 from .inputs import Campaign, Inputs, Request, gather
 from .ledger import Ledger
 from .listing import Item
 from .tasks import Order, QcJob, write_batch
 
-Progress = Callable[[int, int], None]  # items done, items in all
 _COMMIT_SECONDS = 1.0
 _COMMIT_SHARE = 0.03  # of the driver's time, at most
 _CONSOLIDATE_SECONDS = 30.0

@@ -100,7 +100,7 @@ def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) ->
     """Sweep by sweep, so that only one is ever held as floats."""
     from ..qc.judge import judge
     from ..qc.scan import Scan
-    from ..qc.tally import count_gates, sum_rain
+    from ..qc.tally import count_gates, rain_weights, sum_rain
     from ..store.packing import pack_sweep
 
     parts, tiles = [], []
@@ -116,7 +116,7 @@ def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) ->
             row["skipped_tests"].append(int(verdict.skipped))
             row["recorded_fields"][index] = field_bits(verdict.fields)
             if sweep is lowest:
-                row["rain"], row["rain_sweep"] = sum_rain(verdict, sweep), index
+                row["rain"], row["rain_sweep"] = sum_rain(verdict, rain_weights(verdict, sweep)), index
             fields = {name: values.data for name, values in verdict.fields.items()}
             restored = None if verdict.restored is None else verdict.restored.data
             for name in (*fields, "qc_flags", *(() if restored is None else ("qc_restored",))):

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..errors import DpqcError, DpqcWarning, StorageError, StoreError, UsageError, cause_of
+from ..errors import DpqcError, DpqcWarning, AccessError, StoreError, UsageError, cause_of
 from . import analysis, processing, products
 from .output import log_to_terminal, tell
 
@@ -64,9 +64,9 @@ def main() -> None:
     except _Stopped as stopped:
         tell("stopped; finished work is kept, and the same command goes on from there")
         sys.exit(128 + stopped.args[0])
-    except (UsageError, StoreError, StorageError) as error:
+    except (UsageError, StoreError, AccessError) as error:
         tell(f"error: {error}")
-        sys.exit(1 if getattr(error, "during_work", False) else 2)
+        sys.exit(2)
     except DpqcError as error:
         tell(f"error: {error}")
         sys.exit(1)

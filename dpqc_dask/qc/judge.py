@@ -39,7 +39,7 @@ class Verdict:
 
 def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
     fields = dict(scan.fields)
-    fields["CZ"] = _starting_reflectivity(scan, settings.cz.source)
+    fields["CZ"] = starting_reflectivity(scan, settings.cz.source)
     for name, offset in (("CZ", settings.calibration.dbz), ("DR", settings.calibration.dr)):
         if offset and name in fields:
             fields[name] = ufuncs.calibrate(fields[name], offset)
@@ -70,14 +70,23 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
         chosen = _is_among(scan.sweep_number, area.sweeps)
         usable = has[name] if name in has else scan.has(name)
         skipped = skipped | chosen * (1 - usable) * BIT[test]
-        where = (scan.range, scan.azimuth, scan.elevation, scan.altitude)
-        flags = ufuncs.flag_region(flags, fields.get(name, cz), *where, chosen & usable, numbers=region)
+        flags = ufuncs.flag_region(flags, fields.get(name, cz), *scan.geometry, chosen & usable, numbers=region)
 
     has_echo = reduce(lambda a, b: a | b, map(scan.has, REFLECTIVITIES))
     return Verdict(flags, {name: fields[name] for name in FIELDS if name in fields}, skipped * has_echo)
 
 
-def _starting_reflectivity(scan: Scan, source: str) -> xr.Variable:
+def flag_areas(scan: Scan, settings: Settings, like: xr.Variable) -> xr.Variable:
+    """Bits on every gate within a sector or the cone of silence, whatever it holds."""
+    flags, nothing = like * np.uint16(0), like.where(False)
+    for test, area, _, region in _regions(settings):
+        chosen = _is_among(scan.sweep_number, area.sweeps) & (test != "no_precip")
+        everything = region._replace(missing_fails=True, ignored_flags=0)
+        flags = ufuncs.flag_region(flags, nothing, *scan.geometry, chosen, numbers=everything)
+    return flags
+
+
+def starting_reflectivity(scan: Scan, source: str) -> xr.Variable:
     names = [name for name in (REFLECTIVITIES if source == "auto" else [source]) if name in scan.fields]
     if not names and source != "auto" and any(name in scan.fields for name in REFLECTIVITIES):
         raise UsageError(f"cz.source is {source}, but the data have only {', '.join(scan.fields)}")

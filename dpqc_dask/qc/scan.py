@@ -52,6 +52,10 @@ class Scan:
             self._has[name] = bool(found) if getattr(found, "shape", ()) == () and not is_lazy(found) else found
         return self._has[name]
 
+    @property
+    def geometry(self) -> tuple[Any, ...]:
+        return self.range, self.azimuth, self.elevation, self.altitude
+
     @cached_property
     def scan_angle(self) -> xr.Variable:
         """The angle that changes from ray to ray."""

@@ -1,6 +1,7 @@
 """The small tables of what each test removed."""
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ..compiled import jit
 from ..flags import HEAVY_DBZ, KEPT_ROW, MEASURES, RESTORED_ROW, ROWS
@@ -22,27 +23,38 @@ def count_gates(verdict: Verdict) -> np.ndarray:
     return counts
 
 
-def sum_rain(verdict: Verdict, sweep: Sweep) -> np.ndarray:
-    """Rain rate times gate area by row, in mm/h km2, for one PPI sweep."""
+def count_changes(base: Verdict, other: Verdict) -> np.ndarray:
+    """Gates gained, by the test that had removed them, and lost, by the test that now does."""
+    changes = np.zeros((len(ROWS), 2), np.int64)
+    before, after = base.flags.values.ravel(), other.flags.values.ravel()
+    _count_changes(before, after, changes)
+    changes[KEPT_ROW] = changes.sum(0)
+    return changes
+
+
+def rain_weights(verdict: Verdict, sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
+    """The gates of a PPI that have reflectivity, and rain rate times area of each, in mm/h km2."""
     steps = np.diff(sweep.azimuth)
     ray_width = np.radians(np.median(steps[steps > 0]) if (steps > 0).any() else 1.0)
     area = np.maximum(sweep.range.astype(float), 0) * sweep.grid.gate_spacing * ray_width / 1e6
+    cz = verdict.fields["CZ"].values.ravel()
+    gates = np.flatnonzero(cz == cz)
+    dbz = np.minimum(cz[gates].astype(float), RAIN_CAP_DBZ)
+    return gates, np.exp((dbz * np.log(10) / 10 - np.log(300)) / 1.4) * area[gates % sweep.gates]  # Z = 300 R^1.4
+
+
+def sum_rain(verdict: Verdict, weights: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    gates, amounts = weights
     rain = np.zeros(len(ROWS))
-    flags, cz = verdict.flags.values, verdict.fields["CZ"].values
-    _sum_rain(flags, cz, area, rain)
+    _sum_by_row(verdict.flags.values.ravel(), gates, amounts, rain)
     if verdict.restored is not None:
-        only_restored = np.zeros(len(ROWS))
-        _sum_rain((verdict.restored.values == 0).astype(np.uint16), cz, area, only_restored)
-        rain[RESTORED_ROW] = only_restored[KEPT_ROW]
+        rain[RESTORED_ROW] = amounts[verdict.restored.values.ravel()[gates] != 0].sum()
     return rain
 
 
 @jit
 def _row(flag: int) -> int:
-    for bit in range(16):
-        if flag >> bit & 1:
-            return bit
-    return KEPT_ROW
+    return trailing_zeros(np.int64(flag) | 1 << KEPT_ROW)
 
 
 @jit
@@ -75,11 +87,18 @@ def _count(flags: np.ndarray, cz: np.ndarray, counts: np.ndarray) -> None:
 
 
 @jit
-def _sum_rain(flags: np.ndarray, cz: np.ndarray, area: np.ndarray, rain: np.ndarray) -> None:
-    """By Z = 300 R^1.4."""
-    per_db, offset = np.log(10.0) / 14, np.log(300.0) / 1.4
-    for ray in range(flags.shape[0]):
-        for gate in range(flags.shape[1]):
-            dbz = cz[ray, gate]
-            if flags[ray, gate] != 1 and dbz == dbz:
-                rain[_row(flags[ray, gate])] += area[gate] * np.exp(min(dbz, RAIN_CAP_DBZ) * per_db - offset)
+def _sum_by_row(flags: np.ndarray, gates: np.ndarray, amounts: np.ndarray, sums: np.ndarray) -> None:
+    for place in range(gates.size):
+        sums[_row(flags[gates[place]])] += amounts[place]
+
+
+@jit
+def _count_changes(before: np.ndarray, after: np.ndarray, changes: np.ndarray) -> None:
+    for start in range(0, before.size, 64):
+        old, new = before[start : start + 64], after[start : start + 64]
+        differs = np.uint16(0)
+        for gate in range(old.size):
+            differs |= old[gate] ^ new[gate]
+        for gate in range(old.size if differs else 0):
+            if (old[gate] == 0) != (new[gate] == 0):
+                changes[_row(old[gate] | new[gate]), np.uint8(old[gate] == 0)] += 1

@@ -58,13 +58,13 @@ def signed(angle: np.ndarray) -> np.ndarray:
     return np.where(angle > 180, angle - 360, np.where(angle < -180, angle + 360, angle))
 
 
-def nearest_rays(wanted: np.ndarray, available: np.ndarray) -> np.ndarray:
-    """For each wanted azimuth the nearest available ray, or -1 where none covers it."""
+def nearest_rays(wanted: np.ndarray, available: np.ndarray, reach: float | None = None) -> np.ndarray:
+    """For each wanted angle the nearest available ray, or -1 where none is within reach."""
     order = np.argsort(available, kind="stable")
     ring = np.concatenate([available[order[-1:]] - 360, available[order], available[order[:1]] + 360])
     after = np.searchsorted(ring, wanted).clip(1, len(ring) - 1)
     nearest = after - (wanted - ring[after - 1] <= ring[after] - wanted)
-    reach = 0.75 * min(float(np.median(np.diff(ring))), 1.0)
+    reach = reach or 0.75 * min(float(np.median(np.diff(ring))), 1.0)
     return np.where(abs(ring[nearest] - wanted) <= reach, order[(nearest - 1) % len(order)], -1)
 
 

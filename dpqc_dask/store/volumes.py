@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import StoreError, UsageError
-from ..fields import FIELDS, field_names
+from ..fields import FIELDS, field_bits, field_names
 from ..flags import tests_in
 from ..selection import Selection
 from ..storage import Folder
 from ..times import iso
-from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Sweep, Volume
+from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
 from .chunks import read_sweep
-from .layout import BLOCK, COLUMNS, MISSING, TABLES, Stack, bulk_names
+from .layout import BLOCK, COLUMNS, MISSING, Stack, bulk_names
 from .packed import Row
 from .status import contents_line
 from .table import read_steadily, selected_rows
@@ -52,7 +52,7 @@ class StoredVolume:
     def rows(self, store: Folder) -> list[Row]:
         rows = []
         for stack, slot in self.places:
-            columns = read_steadily(store, stack, COLUMNS.keys() - set(TABLES), [slot // BLOCK])
+            columns = read_steadily(store, stack, COLUMNS.keys() - {"gate_counts", "rain"}, [slot // BLOCK])
             row = {name: values[slot % BLOCK] for name, values in columns.items()}
             if not row["finished"] or row["content_id"] != self.content_id:
                 raise StoreError(f"{self.name} is being replaced by a run; try again")
@@ -89,8 +89,11 @@ class StoredVolume:
         shapes: dict[str, tuple[int, ...]] = {name: shape for name in gridded if names is None or name in names}
         shapes |= {name: shape[:1] for name in stored if name in ("azimuth", "elevation", "ray_time", "ray_nyquist")}
 
-        def read(name: str) -> np.ndarray:
-            return unpacked(name, read_sweep(folder, name, slot, self.content_id, index, shapes[name]))
+        def read(name: str) -> Gates:
+            packed = read_sweep(folder, name, slot, self.content_id, index, shapes[name])
+            if name in FIELDS:
+                return Coded(packed.view(np.uint16), _values_by_code(FIELDS[name].step))
+            return unpacked(name, packed)
 
         arrays: dict[str, Any] = dict(zip(shapes, folder.each(read, shapes), strict=True))
         ray_nyquist = arrays.pop("ray_nyquist", np.array(np.nan))
@@ -102,12 +105,28 @@ class StoredVolume:
         )  # fmt: skip
 
 
-def find_volumes(store: Folder, selection: Selection) -> list[StoredVolume]:
-    """The chosen volumes by site and time. An empty choice is refused with what the store does hold."""
+def find_volumes(
+    store: Folder, selection: Selection, sweeps: Collection[int] | None = None, fields: Collection[str] | None = None
+) -> list[StoredVolume]:
+    """The chosen volumes that have any of those sweeps and fields, by site and time.
+
+    An empty choice is refused with what the store does hold.
+    """
     places: dict[tuple[str, datetime, int], list[tuple[Stack, int]]] = {}
-    for rows in selected_rows(store, selection):
+    most_sweeps, recorded = 0, 0
+    for rows in selected_rows(store, selection, ("sweep_number", "recorded_fields")):
+        numbers, bits = rows.columns["sweep_number"], rows.columns["recorded_fields"]
+        most_sweeps, recorded = max(most_sweeps, numbers.max() + 1), recorded | np.bitwise_or.reduce(bits, None)
+        wanted = (bits & field_bits(fields or FIELDS) != 0) & (sweeps is None or np.isin(numbers, list(sweeps)))
+        rows = rows.where(wanted.any(1))
         for time, content_id, slot in zip(rows.times, rows.columns["content_id"].tolist(), rows.slots.tolist(), strict=True):
             places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot))
+    lacking = [name for name in fields or () if name not in field_names(recorded)]
+    if most_sweeps and (lacking or not places):
+        raise UsageError(
+            f"the chosen volumes of {store} have no {'field ' + ', '.join(lacking) if lacking else 'such sweeps'}; "
+            f"they hold sweeps 0 to {most_sweeps - 1} and the fields {', '.join(field_names(recorded))}"
+        )
     if not places:
         raise nothing_selected(store)
     return [StoredVolume(*key, tuple(places[key])) for key in sorted(places)]

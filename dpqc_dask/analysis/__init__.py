@@ -1,0 +1,1 @@
+"""Statistics, what-if, plots and the report."""

@@ -1,0 +1,121 @@
+"""Clutter maps: how often each place on the lowest sweep has echo, and what removes it."""
+
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from ..campaign.clusters import Compute
+from ..compiled import jit
+from ..errors import UsageError
+from ..flags import TESTS
+from ..selection import Sites
+from ..storage import Folder, Options, PathLike
+from ..store.reader import open_store
+from ..store.volumes import nothing_selected
+from ..volume import Grid, Sweep
+
+_BINS = 360
+_KEPT = len(TESTS)
+_VOLUMES_PER_TASK = 16
+_SAME_ELEVATION = 0.25  # degrees
+
+
+@jit
+def _count(flags: np.ndarray, azimuth: np.ndarray, counts: np.ndarray) -> None:
+    for ray in range(azimuth.size):
+        if azimuth[ray] == azimuth[ray]:
+            bearing = int(azimuth[ray]) % _BINS
+            for gate in range(flags.shape[1]):
+                row = 0
+                while row < _KEPT and not flags[ray, gate] >> row & 1:
+                    row += 1
+                counts[row, bearing, gate] += 1
+
+
+def _count_block(flags: np.ndarray, azimuth: np.ndarray, gates: np.ndarray) -> np.ndarray:
+    counts = np.zeros((1, _KEPT + 1, _BINS, flags.shape[-1]), np.uint32)
+    for sweep_flags, sweep_azimuth, length in zip(flags, azimuth, gates, strict=True):
+        _count(np.ascontiguousarray(sweep_flags[:, :length]), sweep_azimuth, counts[0])
+    return counts
+
+
+def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
+    """A lazy reduction of a quality-controlled PPI stack over time, in bins of one degree.
+
+    `echo`, `kept` and `removed` (by `test`) are shares of the `observations` at each place. Volumes
+    whose lowest sweep is well above the usual one, as later files of a Sigmet volume are, stay out.
+    """
+    if "qc_flags" not in stack.variables or "sweep" not in stack.dims or stack.attrs.get("sweep_mode") == "rhi":
+        raise UsageError("a clutter map needs a quality-controlled PPI stack, such as open_store(store)['KLBB/ppi_250m']")
+    small = xr.Dataset({name: stack[name].variable for name in ("fixed_angle", "is_repeat", "n_gates")}).compute()
+    angles = small["fixed_angle"].where(~small["is_repeat"]).fillna(np.inf).values
+    lowest, lowest_angle = angles.argmin(1), angles.min(1)
+    usual = float(np.quantile(lowest_angle, 0.2, method="lower"))
+    chosen = lowest_angle <= usual + _SAME_ELEVATION
+    parts = []
+    for sweep in np.unique(lowest[chosen]).tolist():
+        volumes = np.flatnonzero(chosen & (lowest == sweep))
+        flags, azimuth, gates = (
+            dask.array.asarray(variable.data)[:, sweep][volumes].rechunk((_VOLUMES_PER_TASK, *[-1] * (variable.ndim - 2)))
+            for variable in (stack["qc_flags"], stack["azimuth"], small["n_gates"])
+        )
+        counted = dask.array.blockwise(
+            _count_block, "tkag", flags, "trg", azimuth, "tr", gates, "t", new_axes={"k": _KEPT + 1, "a": _BINS},
+            adjust_chunks={"t": 1}, concatenate=True, meta=np.empty((0,) * 4, np.uint32),
+        )  # fmt: skip
+        parts.append(counted.sum(0, np.uint32, split_every=4))
+    counts = xr.DataArray(sum(parts), dims=("test", "azimuth", "range"))
+    observations = counts.sum("test", dtype=np.uint32)
+    shares = (counts / observations.where(observations > 0)).astype(np.float32)
+    return xr.Dataset(
+        {"observations": observations, "echo": 1 - shares[0], "kept": shares[_KEPT], "removed": shares[1:_KEPT]},
+        {"test": list(TESTS[1:]), "azimuth": np.arange(_BINS) + 0.5, "range": stack["range"].variable},
+        dict(stack.attrs) | {"volumes": int(chosen.sum()), "elevation": usual},
+    )
+
+
+def draw_clutter_map(clutter: xr.Dataset, max_range_km: float | None = None) -> Any:
+    """A figure of a computed map: echo, what is kept, and each test that removed anything."""
+    from .drawing import View, colour_bar, panels
+
+    attrs = clutter.attrs
+    maps = {"Has echo": clutter["echo"], "Kept": clutter["kept"]}
+    maps |= {f"Removed by {one['test'].item()}": one for one in clutter["removed"] if (one > 0).any()}
+    azimuth = clutter["azimuth"].values
+    grid = Grid("ppi", attrs["first_gate"], attrs["gate_spacing"])
+    sweep = Sweep(grid, attrs["elevation"], azimuth, np.full(_BINS, attrs["elevation"]), azimuth, clutter.sizes["range"], {})
+    view = View.of(sweep, 0.0, (clutter["removed"][1:].sum("test") > 0).values, max_range_km)
+    title = f"{attrs['site']}  {attrs['elevation']:.1f}\N{DEGREE SIGN} sweep of {attrs['volumes']:,} volumes"
+    figure, axes = panels(len(maps), 4, False, title)
+    for panel, (heading, share) in zip(axes, maps.items(), strict=True):
+        shown = view.draw(panel, 100 * share.where(share > 0).values, heading, cmap="inferno_r", vmin=-5, vmax=100)
+        colour_bar(panel, shown, "% of the time").ax.set_ylim(0, 100)
+    return figure
+
+
+def write_clutter_maps(
+    store: PathLike, output: PathLike, *, sites: Sites = None, start: Any = None, end: Any = None,
+    max_range_km: float | None = None, storage_options: Options = None, **compute: Any,
+) -> list[str]:  # fmt: skip
+    """A picture and a netCDF file for each PPI stack. Returns the pictures' paths."""
+    from .drawing import as_bytes
+
+    where, folder = Compute(**compute), Folder(output)
+    tree = open_store(store, sites=sites, start=start, end=end, storage_options=storage_options)
+    stacks = [node for node in tree.leaves if node.attrs.get("sweep_mode") in ("ppi", "sector")]
+    if not stacks:
+        raise UsageError(f"clutter maps need PPIs, and {nothing_selected(Folder(store, storage_options))}")
+    pictures = []
+    with where.start(sum(stack.sizes["time"] for stack in stacks)) as workers:
+        for stack in stacks:
+            clutter = clutter_map(stack).compute(scheduler=workers.client or "synchronous")
+            stem = f"{stack.attrs['site']}_{stack.name}_clutter"
+            packing = {name: {"zlib": True, "complevel": 1} for name in clutter.data_vars}
+            folder.write({
+                f"{stem}.png": as_bytes(draw_clutter_map(clutter, max_range_km)),
+                f"{stem}.nc": bytes(clutter.to_netcdf(engine="h5netcdf", encoding=packing)),
+            })  # fmt: skip
+            pictures.append(f"{folder}/{stem}.png")
+    return pictures

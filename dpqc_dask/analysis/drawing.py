@@ -1,0 +1,169 @@
+"""Sweeps as map panels, without a display."""
+
+import io
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cmweather  # noqa: F401  (registers the radar colour maps)
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..fields import FIELDS
+from ..flags import TESTS
+from ..qc.ray import EARTH_KM
+from ..read.geometry import nearest_rays
+from ..times import iso
+from ..volume import Sweep, Volume
+
+_REFLECTIVITY = ("HomeyerRainbow", -10.0, 70.0)
+_STYLES = {
+    "ZT": _REFLECTIVITY, "DZ": _REFLECTIVITY, "CZ": _REFLECTIVITY, "DR": ("ChaseSpectral", -2.0, 6.0),
+    "RH": ("plasmidis", 0.5, 1.02), "PH": ("viridis", 0.0, 360.0), "SD": ("magma_r", 0.0, 40.0),
+    "KD": ("Spectral_r", -2.0, 5.0), "SQ": ("cividis", 0.0, 1.0), "VR": ("balance", -30.0, 30.0),
+    "SW": ("NWS_SPW", 0.0, 12.0),
+}  # fmt: skip
+_COLOURS = (
+    "#ffffff", "#f0dfae", "#d62728", "#1f77b4", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b", "#17becf", "#bcbd22",
+    "#393b79", "#637939", "#e377c2", "#00665e", "#000000",
+)  # fmt: skip
+TEST_COLOURS = dict(zip(TESTS, _COLOURS, strict=True)) | {"restored": "#00e5ff", "kept": "#b8b8b8"}
+_PIXELS = 760
+
+
+@dataclass
+class View:
+    """The ray and gate at each pixel of a map: one look-up draws a field far faster than a mesh."""
+
+    rhi: bool
+    extent: tuple[float, float, float, float]
+    ray: np.ndarray
+    gate: np.ndarray
+    covered: np.ndarray
+
+    @classmethod
+    def of(cls, sweep: Sweep, altitude_m: float, echo: np.ndarray, max_range_km: float | None = None) -> "View":
+        """Unless a range is given, the map just holds nearly all of the `echo`."""
+        rhi = sweep.grid.mode == "rhi"
+        rays, gates = np.nonzero(echo if echo.any() else np.ones_like(echo))
+        slant, tilt = sweep.range[gates] / 1000.0, np.radians(sweep.elevation[rays])
+        along = slant * np.cos(tilt)
+        reach = max_range_km or _rounded_up(float(np.quantile(abs(along), 0.997)))
+        if rhi:
+            heights = slant * np.sin(tilt) + slant**2 / (2 * EARTH_KM) + altitude_m / 1000
+            top = min(20.0, math.ceil(float(np.quantile(heights, 0.99))) + 1)
+            extent = (-reach if sweep.elevation.max() > 95 else 0.0, reach, 0.0, top)
+        else:
+            extent = (-reach, reach, -reach, reach)
+        x, y = np.meshgrid(np.linspace(*extent[:2], _PIXELS), np.linspace(*extent[2:], _PIXELS))
+        if rhi:
+            arc, radius = x / EARTH_KM, EARTH_KM + y - altitude_m / 1000
+            across, up = radius * np.sin(arc), radius * np.cos(arc) - EARTH_KM
+            range_km, angle = np.hypot(across, up), np.degrees(np.arctan2(up, across))
+        else:
+            arc = np.hypot(x, y) / EARTH_KM
+            # A beam that points straight up has no map, so it is drawn by slant range.
+            range_km = EARTH_KM * np.sin(arc) / np.cos(arc + math.radians(sweep.fixed_angle * (sweep.fixed_angle < 80)))
+            angle = np.degrees(np.arctan2(x, y))
+        ray, near = _nearest(angle % 360, (sweep.elevation if rhi else sweep.azimuth) % 360)
+        gate = np.rint((range_km * 1000 - sweep.grid.first_gate) / sweep.grid.gate_spacing).astype(int)
+        return cls(rhi, extent, ray, gate.clip(0, sweep.gates - 1), near & (gate >= 0) & (gate < sweep.gates))
+
+    def draw(self, axes: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
+        image = np.where(self.covered, values[self.ray, self.gate], np.nan)
+        shown = axes.imshow(
+            image, origin="lower", extent=self.extent, aspect="auto" if self.rhi else "equal", interpolation="nearest", **style
+        )
+        axes.set_title(title, fontsize=10)
+        axes.set_xlabel("Distance (km)" if self.rhi else "East (km)", fontsize=8, labelpad=1)
+        axes.set_ylabel("Height above sea level (km)" if self.rhi else "North (km)", fontsize=8, labelpad=1)
+        axes.tick_params(labelsize=8)
+        axes.set_autoscale_on(False)
+        if self.rhi:
+            axes.grid(color="0.5", linewidth=0.3)
+        else:
+            rings = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(0, self.extent[1])
+            for radius in (radius for radius in rings if 0 < radius <= self.extent[1]):
+                draw_ring(axes, radius, color="0.4", linewidth=0.4)
+        return shown
+
+    def draw_field(self, axes: Axes, name: str, values: np.ndarray, title: str = "", nyquist: float = math.nan) -> Any:
+        """Returns the colour bar."""
+        colours, low, high = _STYLES[name]
+        if name == "VR" and nyquist > 0:
+            low, high = -nyquist, nyquist
+        elif name == "PH" and np.isfinite(values).any():
+            bottom, top = np.nanquantile(values, (0.005, 0.995))
+            low, high = 30 * math.floor(bottom / 30), 30 * math.floor(top / 30) + 30
+        field = FIELDS[name]
+        shown = self.draw(axes, values, title or f"{name}: {field.long_name}", cmap=colours, vmin=low, vmax=high)
+        return colour_bar(axes, shown, name if field.units == "1" else field.units)
+
+
+def _rounded_up(km: float) -> float:
+    step = 5 if km < 50 else 25
+    return max(step * math.ceil(km / step), 5.0)
+
+
+def _nearest(wanted: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest ray, and whether it is near enough. Gaps in a scan stay blank."""
+    steps = np.diff(np.unique(angles))
+    ray = nearest_rays(wanted, angles, reach=max(float(np.quantile(steps, 0.9)), 0.1) if steps.size else 0.5)
+    return ray, ray >= 0
+
+
+def colour_bar(axes: Axes, shown: Any, label: str) -> Any:
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
+    bar.set_label(label, fontsize=8, labelpad=2)
+    bar.ax.tick_params(labelsize=8)
+    return bar
+
+
+def draw_removal(view: View, axes: Axes, flags: np.ndarray, restored: np.ndarray | None, title: str) -> dict[str, int]:
+    """Colour each gate with echo by what became of it, and count them."""
+    names = list(TEST_COLOURS)
+    classes = np.full(flags.shape, names.index("kept"))
+    if restored is not None:
+        classes[restored != 0] = names.index("restored")
+    for place in reversed(range(len(TESTS))):
+        classes[flags >> place & 1 == 1] = place
+    colours = ListedColormap(list(TEST_COLOURS.values()))
+    view.draw(axes, np.where(classes > 0, classes, np.nan), title, cmap=colours, vmin=-0.5, vmax=len(names) - 0.5)
+    return dict(zip(names[1:], np.bincount(classes.ravel(), minlength=len(names))[1:].tolist(), strict=True))
+
+
+def draw_ring(axes: Axes, radius: float, **style: Any) -> None:
+    turn = np.linspace(0, 2 * np.pi, 181)
+    axes.plot(radius * np.sin(turn), radius * np.cos(turn), **style)
+
+
+def panels(count: int, columns: int, rhi: bool, title: str) -> tuple[Figure, list[Axes]]:
+    """Fixed margins, in inches, cost nothing; an automatic layout would double the drawing time."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    width, height = (3.6, 2.1) if rhi else (3.0, 3.0)
+    cell = width + 1.4, height + 0.85
+    size = max(columns * cell[0], 6.0), rows * cell[1] + 0.45
+    figure = Figure(figsize=size)
+    figure.text(0.5, 1 - 0.25 / size[1], title, ha="center", va="center", fontsize=13 if columns > 1 else 10, parse_math=False)
+    axes = []
+    for place in range(count):
+        row, column = divmod(place, columns)
+        left, bottom = column * cell[0] + 0.65, (rows - 1 - row) * cell[1] + 0.45
+        axes.append(figure.add_axes((left / size[0], bottom / size[1], width / size[0], height / size[1])))
+    return figure, axes
+
+
+def sweep_title(volume: Volume, sweep: Sweep) -> str:
+    kind = "RHI, azimuth" if sweep.grid.mode == "rhi" else "PPI, elevation"
+    when = iso(volume.time).replace("T", " ").replace("Z", " UTC")
+    return f"{volume.site}  {when}  sweep {sweep.number}: {kind} {sweep.fixed_angle:.1f}\N{DEGREE SIGN}"
+
+
+def as_bytes(figure: Figure, kind: str = "png", dpi: int = 100) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()

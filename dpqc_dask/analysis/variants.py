@@ -1,0 +1,174 @@
+"""`whatif`: exact results for other settings, without writing gates."""
+
+import math
+import random
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..campaign.batch import Failure
+from ..campaign.clusters import Compute
+from ..campaign.dispatch import Progress, map_items
+from ..campaign.inputs import Campaign, Inputs, Request, gather, input_names
+from ..campaign.listing import Item
+from ..campaign.preview import outline_of
+from ..campaign.recorded import is_store, recorded_campaign
+from ..campaign.tasks import ReadingJob
+from ..errors import DpqcWarning, ReadError, UsageError
+from ..flags import ROWS
+from ..selection import Selection, Sites
+from ..settings import Settings
+from ..settings.layers import Overrides
+from ..settings.render import toml_value
+from ..storage import Options, PathLike, concurrently
+from ..text import blaming
+from ..volume import Grid
+from .statistics import optional_rows
+from .tables import AMOUNTS, Totals, chosen_groups, skip_counts
+from .variations import Variant, Vary, label, parse_variants
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def whatif(
+    inputs: Inputs,
+    vary: Vary,
+    settings: Settings | PathLike | None = None,
+    *,
+    by: str | Iterable[str] | None = None,
+    grid: bool = False,
+    sample: int | None = None,
+    seed: int = 0,
+    overrides: Overrides = (),
+    sites: Sites = None,
+    start: Any = None,
+    end: Any = None,
+    soundings: PathLike | None = None,
+    calibration: PathLike | None = None,
+    overpasses: PathLike | None = None,
+    overpass_minutes: float | None = None,
+    source_options: Options = None,
+    storage_options: Options = None,
+    progress: Progress | None = None,
+    **compute: Any,
+) -> "pd.DataFrame":
+    """The table of `stats` for the base settings and each variant, with the gates gained and lost.
+
+    `vary` is like {"rh.min": [0.7, 0.9]} or "rh.min=0.7:0.9:0.05". `inputs` may be a store, whose
+    recorded sources and settings are then used. Files that failed are in `attrs["failed"]`.
+    """
+    import pandas as pd
+
+    variants, totals, where = parse_variants(vary, grid), Totals(chosen_groups(by)), Compute(**compute)
+    request = Request(settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options)
+    names = input_names(inputs)
+    from_store = len(names) == 1 and is_store(names[0], storage_options)
+    campaign = recorded_campaign(names[0], request, storage_options) if from_store else gather(names, request)
+    used = []
+    for base in {plan.for_reading(None).model_dump_json(): plan.for_reading(None) for plan in campaign.plans}.values():
+        for variant in variants:
+            with blaming(f"--vary {label(variant)}"):
+                used.append(base.updated(variant))
+    items = campaign.items if sample is None else _sampled(campaign, sample, seed)
+
+    job = _Varying(campaign.plans, variants, "elevation" in totals.by)
+    failed: dict[str, str] = {}
+    seen = set()
+    with where.start(len(items)) as workers:
+        for item, result in map_items(workers, job, items, where.timeout, progress):
+            if isinstance(result, Failure):
+                failed[item.name] = result.cause
+            elif result is not None and (result.site, result.time, result.grid) not in seen:
+                seen.add((result.site, result.time, result.grid))
+                seconds = np.full(len(result.angles), np.datetime64(result.time, "s").astype(np.int64))
+                totals.add(result.site, seconds, result.angles, result.amounts)
+    if not seen and failed:
+        raise ReadError("no volume could be used; the first was {}: {}".format(*next(iter(failed.items()))))
+    if not seen:
+        raise UsageError("no volume of the inputs fits the chosen sites and times")
+    if failed:
+        warnings.warn(f"{len(failed)} files failed and are left out of the table", DpqcWarning, stacklevel=2)
+
+    keys = list(dict.fromkeys(key for variant in variants for key in variant))
+    frames = []
+    for place, variant in enumerate(variants):
+        frame = totals.frame(optional_rows(used), place)
+        heads = {"variant": label(variant)} | {key: _cell(variant.get(key)) for key in keys}
+        frames.append(frame.assign(**heads)[[*heads, *frame.columns]])
+    table = pd.concat(frames, ignore_index=True).infer_objects()
+    table.attrs = {"volumes": len(seen), "failed": failed, "varied": keys, "by": totals.by, "grid": grid}
+    return table
+
+
+def _cell(value: Any) -> Any:
+    if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
+        return math.nan if value is None else value
+    return value if isinstance(value, str) else toml_value(value)
+
+
+def _sampled(campaign: Campaign, size: int, seed: int) -> list[Item]:
+    if size < 1:
+        raise UsageError("a sample needs at least one volume")
+
+    def may_be_wanted(item: Item) -> bool:
+        plan = campaign.plans[item.plan]
+        settled = item.time is not None or (item.selection == Selection() and plan.overpasses is None)
+        return settled or outline_of(item, plan) is not None
+
+    shuffled = random.Random(seed).sample(campaign.items, len(campaign.items))
+    chosen: list[Item] = []
+    while shuffled and len(chosen) < size:
+        drawn, shuffled = shuffled[: size - len(chosen)], shuffled[size - len(chosen) :]
+        chosen += [item for item, wanted in zip(drawn, concurrently(may_be_wanted, drawn), strict=True) if wanted]
+    return chosen
+
+
+@dataclass
+class _Tally:
+    site: str
+    time: datetime
+    grid: Grid
+    angles: np.ndarray
+    amounts: np.ndarray  # by angle, variant, row and amount
+
+
+@dataclass
+class _Varying(ReadingJob):
+    variants: list[Variant]
+    by_elevation: bool
+    _settings: dict[str, list[Settings]] = field(default_factory=dict)
+
+    def process(self, item: Item, fetched: Any) -> _Tally | None:
+        from ..qc.judge import judge
+        from ..qc.scan import Scan
+        from ..qc.tally import count_changes, count_gates, rain_weights, sum_rain
+
+        loaded = self.load(item, fetched)
+        if loaded is None:
+            return None
+        volume, effective = loaded.volume, loaded.effective
+        if effective.resolved.digest not in self._settings:
+            self._settings = {effective.resolved.digest: [effective.settings.updated(v) for v in self.variants]}
+        varied = self._settings[effective.resolved.digest]
+        lowest = volume.lowest_ppi()
+        amounts = np.zeros((len(volume.sweeps) if self.by_elevation else 1, len(varied), len(ROWS), len(AMOUNTS)))
+        for place, sweep in enumerate(volume.sweeps):
+            scan, base, rain = Scan.of_sweep(volume, sweep), None, {}
+            for settings, sums in zip(varied, amounts[place * self.by_elevation], strict=True):
+                verdict = judge(scan, settings, settings.height_km(effective.melting_level))
+                base = base or verdict
+                sums[:, :4] += count_gates(verdict)
+                if sweep is lowest:
+                    start = settings.cz.source, settings.calibration.dbz
+                    if start not in rain:
+                        rain = {start: rain_weights(verdict, sweep)}
+                    sums[:, 4] = sum_rain(verdict, rain[start])
+                sums[:, 5] += skip_counts(verdict.skipped)
+                sums[:, 6:] += count_changes(base, verdict)
+        angles = [math.nan if sweep.grid.mode == "rhi" else sweep.fixed_angle for sweep in volume.sweeps]
+        return _Tally(volume.site, volume.time, volume.sweeps[0].grid, np.array(angles[: len(amounts)]), amounts)

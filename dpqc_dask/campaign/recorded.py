@@ -1,0 +1,57 @@
+"""A store's own record of sources and settings, as a campaign to work through again."""
+
+import json
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from ..errors import AccessError, ReadError, UsageError
+from ..read.source import Source
+from ..selection import Selection
+from ..settings.layers import override_layer
+from ..storage import Folder, Options
+from ..store.metadata import NODE, require
+from ..store.table import selected_rows
+from ..store.volumes import nothing_selected
+from .inputs import Campaign, Request
+from .listing import Item
+from .plan import Effective, Plan
+
+
+@dataclass
+class _RecordedPlan(Plan):
+    levels: dict[tuple[str, datetime], tuple[float, str]] = field(default_factory=dict)
+
+    def effective(self, site: str, time: datetime) -> Effective:
+        if (site, time) not in self.levels:
+            raise ReadError("it no longer holds the volume that the store has from it")
+        return Effective(super().effective(site, time).resolved, *self.levels[site, time])
+
+
+def is_store(name: str, options: Options) -> bool:
+    try:
+        return "*" not in name and Folder(name, options).read(NODE) is not None
+    except AccessError:  # an archive that is only open anonymously
+        return False
+
+
+def recorded_campaign(store: str, request: Request, options: Options) -> Campaign:
+    if any((request.settings, request.soundings, request.calibration, request.overpasses)):
+        raise UsageError("a store brings its own settings and soundings; change single values with --set")
+    folder = require(Folder(store, options))
+    campaign = Campaign(Selection.of(request.sites, request.start, request.end))
+    overrides = override_layer(request.overrides)
+    plans: dict[str, tuple[int, _RecordedPlan]] = {}
+    names = ("source", "settings", "melting_level", "sounding")
+    for rows in selected_rows(folder, campaign.selection, names):
+        site = rows.stack.site
+        for time, source, text, level, sounding in zip(rows.times, *(rows.columns[name] for name in names), strict=True):
+            if text not in plans:
+                plans[text] = len(plans), _RecordedPlan(json.loads(text), overrides=overrides)
+            number, plan = plans[text]
+            if (site, time) not in plan.levels:
+                campaign.items.append(Item(Source.named(source, request.source_options), number, Selection(), site, time))
+            plan.levels[site, time] = float(level), sounding
+    if not campaign.items:
+        raise nothing_selected(folder)
+    campaign.plans = [plan for _, plan in plans.values()]
+    return campaign
