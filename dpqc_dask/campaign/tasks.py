@@ -11,7 +11,7 @@ import numpy as np
 from .. import __version__
 from ..errors import DpqcError, ReadError, cause_of
 from ..fields import field_bits
-from ..flags import ROWS
+from ..flags import OPTIONAL_TESTS, ROWS
 from ..read.decode import adjusted, decode
 from ..read.source import Source
 from ..storage import Folder, is_remote
@@ -43,6 +43,9 @@ class ReadingJob(Job):
 
     def warm_up(self) -> None:
         from ..qc import judge, tally  # noqa: F401
+
+        if any(self.plans[0].for_reading(None).runs(step) for step in ("protect", *OPTIONAL_TESTS)):
+            from ..qc import across  # noqa: F401
 
     def is_remote(self, item: Item) -> bool:
         return is_remote(item.source.url)

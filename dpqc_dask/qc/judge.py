@@ -64,7 +64,7 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
     has = {name: scan.has(name) for name in ("RH", "DR", "PH", "SQ")}
     has |= {"SD": has["PH"], "CZ": True, None: True}  # type: ignore[dict-item]
     has["KD"] = (scan.has("KD") & bool(limits.kd_from_file)) | (has["PH"] & bool(limits.kd_from_phase))
-    needs = {"rh": "RH", "dr": "DR", "sd": "SD", "kd": "KD", "ap": "DR", "sq": "SQ"}
+    needs = {"rh": "RH", "dr": "DR", "sd": "SD", "kd": "KD", "ap": "DR", "sq": "SQ", "neighbourhood": "RH"}
     skipped: Any = sum((1 - has[name]) * BIT[test] for test, name in needs.items() if settings.runs(test))
     for test, area, name, region in _regions(settings):
         chosen = _is_among(scan.sweep_number, area.sweeps)
@@ -72,8 +72,33 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
         skipped = skipped | chosen * (1 - usable) * BIT[test]
         flags = ufuncs.flag_region(flags, fields.get(name, cz), *scan.geometry, chosen & usable, numbers=region)
 
+    flags, restored = _optional_steps(scan, settings, flags, cz, sd)
     has_echo = reduce(lambda a, b: a | b, map(scan.has, REFLECTIVITIES))
-    return Verdict(flags, {name: fields[name] for name in FIELDS if name in fields}, skipped * has_echo)
+    return Verdict(flags, {name: fields[name] for name in FIELDS if name in fields}, skipped * has_echo, restored)
+
+
+def _optional_steps(
+    scan: Scan, settings: Settings, flags: xr.Variable, cz: xr.Variable, sd: xr.Variable
+) -> tuple[xr.Variable, xr.Variable | None]:
+    rh, restored = scan.fields.get("RH", cz), None
+    removes, restores = settings.runs("neighbourhood"), settings.runs("protect")
+    if settings.runs("spike"):
+        flags = ufuncs.flag_spikes(
+            flags, cz, rh, scan.scan_angle, scan.range, scan.has("RH"), scan.is_rhi,
+            rays=scan.rays, numbers=(settings.spike.max_width_deg, settings.spike.min_length_km),
+        )  # fmt: skip
+    if removes or restores:
+        around, storm = settings.neighbourhood, settings.protect
+        numbers = around.width_deg, around.length_km, removes, around.min_share, restores, storm.min_dbz, storm.min_share
+        flags, restored = ufuncs.weigh_neighbours(
+            flags, cz, rh, sd, scan.scan_angle, scan.range, scan.has("RH"), rays=scan.rays, numbers=numbers
+        )
+    if settings.runs("speckle"):
+        smallest = (settings.speckle.min_area_km2,)
+        flags = ufuncs.flag_speckle(flags, sd, scan.scan_angle, scan.range, rays=scan.rays, numbers=smallest)
+        if restores:
+            flags, restored = ufuncs.settle_restored(flags, restored)
+    return flags, restored if restores else None
 
 
 def flag_areas(scan: Scan, settings: Settings, like: xr.Variable) -> xr.Variable:

@@ -224,28 +224,28 @@ class Protect(OptionalStep):
     """Not in the paper: restores strong echo that fails polarimetric tests inside a storm."""
 
     min_dbz: float = _says(25.0, "the weakest echo that is restored")
-    min_share: Share = _says(0.5, "of its neighbours that must be kept")
+    min_share: Share = _says(0.6, "of its neighbourhood that must look like a storm")
 
 
 class Spike(OptionalStep):
     """Not in the paper: removes sun and interference spikes, at all heights."""
 
     max_width_deg: float = _says(3.0, "the widest spike", gt=0, le=20)
-    min_length_km: float = _says(20.0, "the shortest spike", gt=0)
+    min_length_km: float = _says(10.0, "of echo within 50 km along the ray", gt=0)
 
 
 class Neighbourhood(OptionalStep):
-    """Not in the paper: removes kept gates amid echo that failed the polarimetric tests."""
+    """Not in the paper: removes gates amid echo that failed the polarimetric tests."""
 
-    width_deg: float = _says(3.5, "of the neighbourhood", gt=0, le=30)
-    length_km: float = _says(5.0, "of the neighbourhood", gt=0, le=50)
-    min_share: Share = _says(0.5, "of the tested echo around a gate that must look like precipitation")
+    width_deg: float = _says(3.5, "of the neighbourhood, which protect uses too", gt=0, le=30)
+    length_km: float = _says(5.0, "of the neighbourhood, which protect uses too", gt=0, le=50)
+    min_share: Share = _says(0.65, "of the echo around a gate that must pass those tests")
 
 
 class Speckle(OptionalStep):
     """Not in the paper: removes small isolated patches."""
 
-    min_area_km2: float = _says(2.0, "the smallest patch that stays", gt=0)
+    min_area_km2: float = _says(3.0, "the smallest patch that stays", gt=0)
 
 
 class Settings(StrictModel):
