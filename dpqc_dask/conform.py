@@ -23,7 +23,7 @@ _SIGMET_ONE_BYTE_EMPTY = {"ZT": -32.0, "DZ": -32.0, "DR": -8.0, "VR": 0.0}
 
 
 def gridded_names(sweep: xr.Dataset) -> list[str]:
-    return [str(name) for name, field in sweep.data_vars.items() if "range" in field.dims]
+    return [str(name) for name in sweep.data_vars if "range" in sweep.variables[name].dims]
 
 
 def source_format(sweep: xr.Dataset, root_attrs: Mapping[Any, Any]) -> str:
@@ -57,7 +57,7 @@ def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.D
     names = match_fields(gridded_names(sweep), (_UF_NAMES if origin == "uf" else {}) | dict(custom))
     fields = {}
     for ours, theirs in names.items():
-        field = sweep[theirs].variable
+        field = sweep.variables[theirs]
         if "scale_factor" in field.attrs or "_FillValue" in field.attrs:
             field = xr.decode_cf(xr.Dataset({ours: field}))[ours].variable
         # A field under our own name has been through one of our readers.
@@ -67,6 +67,8 @@ def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.D
         if field.dtype != np.float32:
             field = field.astype(np.float32)
         fields[ours] = xr.Variable(field.dims, field.data, FIELDS[ours].attrs)
+    if all(ours == theirs and fields[ours].data is sweep.variables[ours].data for ours, theirs in names.items()):
+        return sweep
     return sweep.drop_vars(names.values()).assign(fields)
 
 

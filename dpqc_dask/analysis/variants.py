@@ -160,7 +160,8 @@ class _Varying(ReadingJob):
         for place, sweep in enumerate(volume.sweeps):
             scan, base, rain = Scan.of_sweep(volume, sweep), None, {}
             for settings, sums in zip(varied, amounts[place * self.by_elevation], strict=True):
-                verdict = judge(scan, settings, settings.height_km(effective.melting_level))
+                as_base = base if settings == varied[0] else None
+                verdict = as_base or judge(scan, settings, settings.height_km(effective.melting_level))
                 base = base or verdict
                 sums[:, :4] += count_gates(verdict)
                 if sweep is lowest:

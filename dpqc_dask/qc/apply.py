@@ -17,7 +17,8 @@ from ..flags import skip_warning
 from ..settings import Settings
 from ..volume import variable_attrs
 from .judge import judge
-from .scan import STARTS_FROM_ZT, Scan, is_lazy
+from .scan import STARTS_FROM_ZT, Scan
+from .ufuncs import is_lazy
 
 
 @overload
@@ -59,7 +60,7 @@ def apply_qc(
         if "qc_flags" in sweep:
             _warn("these data have been quality controlled before, and any calibration of DR is in them")
         known = {"origin": origins[path], "period": period, "altitude": altitude}
-        results[path] = _apply(sweep.drop_vars("qc_restored", errors="ignore"), settings, known)
+        results[path] = _apply(sweep.drop_vars("qc_restored") if "qc_restored" in sweep else sweep, settings, known)
     _warn_of_skips(results)
     if isinstance(data, xr.Dataset):
         return results["."]
@@ -131,7 +132,8 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" in sweep.variables:
         results["settings"] = sweep["settings"].variable.copy(data=np.full(sweep["settings"].shape, settings.model_dump_json(), object))
-    return sweep.drop_vars(scan.fields).assign(results)
+    others = {name: sweep.variables[name] for name in sweep.data_vars if name not in scan.fields}
+    return xr.Dataset(results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs)
 
 
 def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:

@@ -114,6 +114,18 @@ def _survivors(flags: np.ndarray, gates: np.ndarray) -> np.ndarray:
 
 
 @jit
+def _stretches(gates: np.ndarray, widest_gap: float) -> np.ndarray:
+    """Where to cut `gates` so that running sums skip the long gaps, which no window spans."""
+    cuts, count = np.zeros(gates.size + 1, np.uint32), 1
+    for place in range(1, gates.size):
+        if gates[place] - gates[place - 1] > widest_gap:
+            cuts[count] = place
+            count += 1
+    cuts[count] = gates.size
+    return cuts[: count + 1]
+
+
+@jit
 def _unfold(ph: np.ndarray, rh: np.ndarray, has_rh: bool, gates: np.ndarray, period: float, out: np.ndarray) -> None:
     reference, before, last_gate, run = np.nan, np.nan, np.uint32(0), 0
     jump = FOLD_JUMP * period
@@ -238,15 +250,18 @@ def judge_ray(
     if not gates.size:
         return
     sums = np.empty((end + 1, 5))
+    cuts = _stretches(gates, max(limits.sd_window, limits.kd_window_light, limits.kd_window_heavy, 48.0))
     if has & HAS_PH:
         _unfold(ph, rh, has & HAS_RH != 0, gates, period if limits.unfold else np.inf, unfolded)
-        _deviation(unfolded, gates, int(limits.sd_window), limits.sd_min_gates, sums, sd)
+        for place in range(cuts.size - 1):
+            _deviation(unfolded, gates[cuts[place] : cuts[place + 1]], int(limits.sd_window), limits.sd_min_gates, sums, sd)
         _fail_outside(flags, sd, below(limits.sd_height), -np.inf, limits.sd_max, SD, BEFORE_PHASE)
     if has & HAS_KD and limits.kd_from_file:
         for gate in gates:
             kd[gate] = np.nan if flags[gate] & SD else file_kd[gate]
     elif has & HAS_PH and limits.kd_from_phase:
-        _half_slope(unfolded, cz, range_m, flags, gates, limits, sums, kd)
+        for place in range(cuts.size - 1):
+            _half_slope(unfolded, cz, range_m, flags, gates[cuts[place] : cuts[place + 1]], limits, sums, kd)
     else:
         return
     _fail_outside(flags, kd, below(limits.kd_height), limits.kd_min, limits.kd_max, KD, BEFORE_PHASE | SD)
@@ -296,10 +311,10 @@ def calibrate(values: np.ndarray, offset: float, out: np.ndarray) -> None:
         out[gate] = np.rint((values[gate] + offset) * 1e5) / 1e5
 
 
-@gufunc("f4[::1], b1[::1]", "(n)->()")
+@gufunc("f4[:, ::1], b1[::1]", "(a,n)->()")
 def has_data(values: np.ndarray, out: np.ndarray) -> None:
     out[0] = False
-    for value in values:
+    for value in values.flat:
         if value == value:
             out[0] = True
             return

@@ -9,6 +9,7 @@ import xarray as xr
 from ..fields import FIELDS
 from ..volume import Sweep, Volume
 from . import ufuncs
+from .ufuncs import is_lazy
 
 STARTS_FROM_ZT = ("sigmet", "uf")
 
@@ -48,7 +49,7 @@ class Scan:
         """For each sweep, whether the field holds any value. One that is all missing was not recorded."""
         if name not in self._has:
             values = self.fields.get(name)
-            found = False if values is None else ufuncs.has_data(values).any(self.rays)
+            found = False if values is None else ufuncs.has_data(values, rays=self.rays)
             self._has[name] = bool(found) if getattr(found, "shape", ()) == () and not is_lazy(found) else found
         return self._has[name]
 
@@ -60,10 +61,6 @@ class Scan:
     def scan_angle(self) -> xr.Variable:
         """The angle that changes from ray to ray."""
         return choose(self.is_rhi, self.elevation, self.azimuth)
-
-
-def is_lazy(value: Any) -> bool:
-    return getattr(value, "chunks", None) is not None
 
 
 def choose(condition: Any, where_true: xr.Variable, otherwise: xr.Variable) -> xr.Variable:

@@ -38,8 +38,12 @@ class Kernel:
         )
 
 
+def is_lazy(value: Any) -> bool:
+    return hasattr(getattr(value, "data", None), "dask")
+
+
 def _unsplit(variable: Any, core: list[Any]) -> Any:
-    if getattr(variable, "chunks", None) and any(len(variable.chunksizes[dim]) > 1 for dim in core):
+    if is_lazy(variable) and any(len(variable.chunksizes[dim]) > 1 for dim in core):
         return variable.chunk(dict.fromkeys(core, -1))
     return variable
 

@@ -11,24 +11,37 @@ from .layout import BULK, MISSING, TILE
 
 
 @jit
+def _pack_ray(values: np.ndarray, flags: np.ndarray, mask: np.uint16, scale: np.float32, out: np.ndarray) -> bool:
+    # Written without calls or branches, so that it compiles to vector instructions.
+    top, missing, held = np.float32(32767), np.float32(MISSING), np.uint16(0)
+    any_shown = np.uint16(0)
+    for gate in range(flags.size):
+        any_shown = np.uint16(any_shown | np.uint16(flags[gate] & mask == 0))
+    count = values.size if any_shown else 0  # fetching values from memory is most of the cost
+    for gate in range(count):
+        scaled = values[gate] * scale
+        known = (scaled == scaled) & (flags[gate] & mask == 0)
+        scaled = top if scaled > top else scaled
+        scaled = -top if scaled < -top else scaled
+        out[gate] = np.int32(np.rint(scaled if known else missing))
+        held = np.uint16(held | np.uint16(known))
+    for gate in range(out.size - count):
+        out[np.uint32(count + gate)] = MISSING
+    return held != 0
+
+
+@jit
 def _pack_values(
     values: np.ndarray, flags: np.ndarray, mask: int, scale: float, ray: int, gate: int, tile: np.ndarray
 ) -> bool:
     """Fill the tile whose corner is at that ray and gate; True if it holds any value."""
     rays, gates = min(TILE[0], values.shape[0] - ray), min(TILE[1], values.shape[1] - gate)
-    factor, top, hidden = np.float32(scale), np.float32(32767), np.uint16(mask)
-    highest = np.int16(MISSING)
+    held = False
     for row in range(rays):
-        source, marks, out = values[ray + row, gate:], flags[ray + row, gate:], tile[row]
-        for place in range(gates):
-            value = source[place]
-            packed = np.rint(min(max(value * factor, -top), top))
-            code = np.int16(packed if (value == value) & (marks[place] & hidden == 0) else np.float32(MISSING))
-            out[place] = code
-            highest = max(highest, code)
-        out[gates:] = MISSING
+        span = slice(gate, gate + gates)
+        held |= _pack_ray(values[ray + row][span], flags[ray + row][span], np.uint16(mask), np.float32(scale), tile[row])
     tile[rays:] = MISSING
-    return highest != MISSING
+    return held
 
 
 def _corners(shape: Index) -> list[tuple[int, int]]:

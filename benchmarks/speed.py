@@ -1,0 +1,171 @@
+"""Every figure of docs/performance.md: python benchmarks/speed.py [volume] [command] [scale] [store] [s3]
+
+Takes about ten minutes and 15 GB of temporary disk. Leave the machine idle meanwhile.
+"""
+
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import psutil
+from common import alternate, ratio, real_file, show
+
+DPQC = [sys.executable, "-m", "dpqc_dask"]
+
+
+def volume(work):
+    from baseline import pyart, pyart_qc
+
+    from dpqc_dask import Settings, apply_qc, export_uf, read_volume, reprocess, whatif
+    from dpqc_dask.qc.judge import judge
+    from dpqc_dask.qc.scan import Scan
+    from dpqc_dask.read.decode import read_file
+
+    def run(prefix, settings=None):
+        return lambda: reprocess(real_file(prefix), work / f"{prefix}.zarr", settings, workers=0, force=True)
+
+    def compare(measure, ours, theirs, target, rounds=7):
+        value, detail = ratio(ours, theirs, rounds)
+        show(measure, value, target, detail)
+
+    for prefix in ("KLBB", "KLOT20210729"):
+        path = str(real_file(prefix))
+        compare(f"{prefix}: CPU against pyart.io.read", run(prefix), lambda path=path: pyart.io.read(path), 0.5)
+    for prefix in ("cor-main", "KLBB"):
+        path = real_file(prefix)
+        compare(f"{prefix}: CPU against the Py-ART QC", run(prefix), lambda path=path: pyart_qc(path, work / "qc.nc"), 0.25, 3)
+
+    klbb = real_file("KLBB")
+    decoded, tree, paper = read_file(klbb, Settings()), read_volume(klbb), Settings()
+    scans = [Scan.of_sweep(decoded, sweep) for sweep in decoded.sweeps]
+    millions = sum(sweep.rays * sweep.gates for sweep in decoded.sweeps) / 1e6
+    tests, whole = alternate(lambda: [judge(scan, paper, 4.4).skipped for scan in scans], lambda: apply_qc(tree), rounds=15)
+    show("QC alone on KLBB, million gates/s", millions / statistics.median(tests), 100, at_least=True)
+    show("  as apply_qc, with masked copies of 8 fields", millions / statistics.median(whole), 100, at_least=True)
+
+    files = [path for path in (work / "KLBB.zarr").rglob("*") if path.is_file()]
+    show("KLBB: store against source", sum(path.stat().st_size for path in files) / klbb.stat().st_size, 1.5)
+    show("KLBB: objects per volume", objects_per_volume(work / "KLBB.zarr"), 16)
+    run("SUR210819000227", Settings(profile="enhanced"))()
+    show("Surgavere, all fields, enhanced: objects per volume", objects_per_volume(work / "SUR210819000227.zarr"), 16)
+
+    def export():
+        export_uf(work / "KLBB.zarr", work / "uf", compress=False, force=True, workers=0)
+
+    export()
+    radar = pyart.io.read_uf(str(next((work / "uf").rglob("*.uf"))), file_field_names=True)
+    names = {name: name for name in radar.fields}
+    compare("KLBB: store to UF against pyart.io.write_uf", export, lambda: pyart.io.write_uf(str(work / "p.uf"), radar, names), 0.2, 3)
+    for prefix in ("KLBB", "KLOT20210729", "cor-main"):
+        path = real_file(prefix)
+        compare(f"{prefix}: 20 variants against a run", lambda path=path: whatif(path, "rh.min=0.605:0.985:0.02", workers=0), run(prefix), 3)
+        compare(f"{prefix}: enhanced against the paper", run(prefix, Settings(profile="enhanced")), run(prefix), 1.25, 9)
+
+
+def objects_per_volume(store):
+    from dpqc_dask.store.layout import BULK
+
+    return sum(path.parent.name in BULK for path in store.rglob("c.*"))
+
+
+def watched(*command):
+    """Wall seconds, the process's own CPU seconds, and its own and its largest child's peak MB."""
+    start, peaks, cpu = time.perf_counter(), {}, 0.0
+    with psutil.Popen([str(part) for part in command], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+        family, looked = [process], 0.0
+        while process.poll() is None:
+            try:
+                if time.perf_counter() - looked > 0.5:
+                    family, looked = [process, *process.children(recursive=True)], time.perf_counter()
+                cpu = sum(process.cpu_times()[:2])
+                for member in family:
+                    status = Path(f"/proc/{member.pid}/status").read_text()
+                    peaks[member.pid] = int(status.split("VmHWM:")[1].split()[0]) / 1024
+            except (psutil.Error, OSError, IndexError):
+                pass  # a process ended between two looks
+            time.sleep(0.04)
+        if process.returncode:
+            raise SystemExit(process.stderr.read().decode())
+    return time.perf_counter() - start, cpu, peaks.pop(process.pid, 0), max(peaks.values(), default=0)
+
+
+def fresh_run(work, *arguments):
+    shutil.rmtree(work / "run.zarr", ignore_errors=True)
+    return watched(*DPQC, "run", *arguments, "-o", work / "run.zarr")
+
+
+def command(work):
+    fresh_run(work, real_file("KLBB"))
+    show("dpqc --help, s", statistics.median(watched(*DPQC, "--help")[0] for _ in range(5)), 0.5)
+    show("dpqc run of KLBB, start to end, s", statistics.median(fresh_run(work, real_file("KLBB"))[0] for _ in range(5)), 5)
+    show("peak memory of a worker on KLOT20210729, MB", fresh_run(work, real_file("KLOT20210729"))[3], 1000)
+
+
+def scale(work):
+    from series import corozal_copies, tiny_volumes
+
+    files = corozal_copies(work / "series", 1000)
+    pairs = [[fresh_run(work, *files[:300], "--workers", count)[0] for count in (1, 2)] for _ in range(2)]
+    detail = ", ".join(f"{one:.1f} s / {two:.1f} s" for one, two in pairs)
+    show("two workers against one, 300 volumes", statistics.mean(one / two for one, two in pairs), 1.6, detail, at_least=True)
+    few, many = (fresh_run(work, *files[:count], "--workers", 2) for count in (100, 1000))
+    show("1,000 against 100 volumes: time per volume", many[0] / few[0] / 10, 1.15, f"{many[0]:.1f} s / {few[0]:.1f} s")
+    for place, who in ((2, "driver"), (3, "worker")):
+        show(f"1,000 against 100 volumes: {who} memory", many[place] / few[place], 1.15, f"{many[place]:.0f} MB / {few[place]:.0f} MB")
+    show("driver and scheduler CPU per real volume, ms", (many[1] - few[1]) / 0.9, 5, "of two workers")
+    few, many = (fresh_run(work, tiny_volumes(work / f"tiny{count}", count), "--workers", 2)[1] for count in (200, 5200))
+    show("driver and scheduler CPU per tiny volume, ms", (many - few) / 5, 5)
+
+
+def store(work):
+    from series import simulated_store
+
+    from dpqc_dask import open_store
+
+    archive, path = work / "archive", work / "large.zarr"
+    simulated_store(archive, path, 100_000)
+    show("100,000 volumes: finding nothing to do, s", watched(*DPQC, "run", archive, "-o", path)[0], 60)
+    show("100,000 volumes: adding one, s", watched(*DPQC, "run", real_file("KLBB"), "-o", path)[0], 10)
+    start = time.perf_counter()
+    volumes = open_store(path)["KLBB/ppi_250m"].sizes["time"]
+    show("100,000 volumes: open_store, s", time.perf_counter() - start, 5, f"{volumes:,} volumes")
+    for by in ("site", "site,month,elevation"):
+        seconds, _, megabytes, _ = watched(*DPQC, "stats", path, "--by", by)
+        show(f"100,000 volumes: stats --by {by}, s", seconds, 10)
+        show(f"100,000 volumes: stats --by {by}, MB", megabytes, 1000)
+
+
+def s3(work):
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from s3_server import running
+    from series import corozal_copies
+
+    with running() as server:
+        os.environ.update(server.environment)
+        system = server.filesystem()
+        system.mkdir("bench")
+        system.pipe({f"bench/in/{path.name}": path.read_bytes() for path in corozal_copies(work / "s3", 60)})
+        seconds = {0: [], 0.05: []}
+        for attempt, latency in enumerate((0, 0.05, 0, 0.05)):
+            server.control(latency=latency)
+            seconds[latency].append(watched(*DPQC, "run", "s3://bench/in", "-o", f"s3://bench/{attempt}.zarr", "--workers", 1)[0])
+        requests = len(server.control())
+    quick, slow = (statistics.mean(times) for times in seconds.values())
+    detail = f"{slow:.1f} s / {quick:.1f} s; {requests} requests would wait {requests * 0.05:.0f} s one by one"
+    print(f"{'60 volumes S3 to S3: 50 ms latency against none':<58} {slow / quick:>9.3g}  {detail}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = {part.__name__: part for part in (volume, command, scale, store, s3)}
+    if unknown := set(sys.argv[1:]) - parts.keys():
+        raise SystemExit(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[name](Path(folder))
