@@ -57,9 +57,12 @@ def simulated_store(archive, store, count):
         path.touch()
         counts = packed.row["gate_counts"]
         row = packed.row | {
-            "time": int(np.datetime64(time, "s").astype(int)), "content_id": number + 1, "source": str(path),
-            "source_version": local_source(str(path)).version, "gate_counts": counts * random.uniform(0.5, 1.5, counts.shape),
-        }  # fmt: skip
+            "time": int(np.datetime64(time, "s").astype(int)),
+            "content_id": number + 1,
+            "source": str(path),
+            "source_version": local_source(str(path)).version,
+            "gate_counts": counts * random.uniform(0.5, 1.5, counts.shape),
+        }
         entry = PackedVolume("KLBB", time, [Part(packed.parts[0].grid, row)], None)
         site.reserve(entry)
         site.mark_written(entry)

@@ -58,9 +58,8 @@ def main():
     paper, enhanced = share_kept(("KLOT20201019",), lambda dbz, km: (dbz >= 5) & (km <= 90))
     print(f"birds left within 90 km: paper {paper:.1%}, enhanced {enhanced:.1%}")
     for prefix in ("KLBB", "KCRP", "KLOT20210729", "cor-main", "SUR210819000227", "MLL"):
-        sweep = apply_qc(read_volume(real_file(prefix))["sweep_0"].to_dataset(), PROFILES[1])
-        paper = apply_qc(read_volume(real_file(prefix))["sweep_0"].to_dataset(), PROFILES[0])
-        print(f"{prefix}: enhanced keeps {int((sweep.qc_flags == 0).sum()) / int((paper.qc_flags == 0).sum()):.1%} as many gates")
+        _, _, (paper, enhanced) = lowest_sweep(prefix)
+        print(f"{prefix}: enhanced keeps {enhanced.sum() / paper.sum():.1%} as many gates")
 
 
 if __name__ == "__main__":

@@ -39,13 +39,21 @@ def volume(work):
         compare(f"{prefix}: CPU against pyart.io.read", run(prefix), lambda path=path: pyart.io.read(path), 0.5)
     for prefix in ("cor-main", "KLBB"):
         path = real_file(prefix)
-        compare(f"{prefix}: CPU against the Py-ART QC", run(prefix), lambda path=path: pyart_qc(path, work / "qc.nc"), 0.25, 3)
+        compare(
+            f"{prefix}: CPU against the Py-ART QC",
+            run(prefix),
+            lambda path=path: pyart_qc(path, work / "qc.nc"),
+            0.25,
+            3,
+        )
 
     klbb = real_file("KLBB")
     decoded, tree, paper = read_file(klbb, Settings()), read_volume(klbb), Settings()
     scans = [Scan.of_sweep(decoded, sweep) for sweep in decoded.sweeps]
     millions = sum(sweep.rays * sweep.gates for sweep in decoded.sweeps) / 1e6
-    tests, whole = alternate(lambda: [judge(scan, paper, 4.4).skipped for scan in scans], lambda: apply_qc(tree), rounds=15)
+    tests, whole = alternate(
+        lambda: [judge(scan, paper, 4.4).skipped for scan in scans], lambda: apply_qc(tree), rounds=15
+    )
     show("QC alone on KLBB, million gates/s", millions / statistics.median(tests), 100, at_least=True)
     show("  as apply_qc, with masked copies of 8 fields", millions / statistics.median(whole), 100, at_least=True)
 
@@ -61,11 +69,24 @@ def volume(work):
     export()
     radar = pyart.io.read_uf(str(next((work / "uf").rglob("*.uf"))), file_field_names=True)
     names = {name: name for name in radar.fields}
-    compare("KLBB: store to UF against pyart.io.write_uf", export, lambda: pyart.io.write_uf(str(work / "p.uf"), radar, names), 0.2, 3)
+    compare(
+        "KLBB: store to UF against pyart.io.write_uf",
+        export,
+        lambda: pyart.io.write_uf(str(work / "p.uf"), radar, names),
+        0.2,
+        3,
+    )
     for prefix in ("KLBB", "KLOT20210729", "cor-main"):
         path = real_file(prefix)
-        compare(f"{prefix}: 20 variants against a run", lambda path=path: whatif(path, "rh.min=0.605:0.985:0.02", workers=0), run(prefix), 3)
-        compare(f"{prefix}: enhanced against the paper", run(prefix, Settings(profile="enhanced")), run(prefix), 1.25, 9)
+        compare(
+            f"{prefix}: 20 variants against a run",
+            lambda path=path: whatif(path, "rh.min=0.605:0.985:0.02", workers=0),
+            run(prefix),
+            3,
+        )
+        compare(
+            f"{prefix}: enhanced against the paper", run(prefix, Settings(profile="enhanced")), run(prefix), 1.25, 9
+        )
 
 
 def objects_per_volume(store):
@@ -103,7 +124,11 @@ def fresh_run(work, *arguments):
 def command(work):
     fresh_run(work, real_file("KLBB"))
     show("dpqc --help, s", statistics.median(watched(*DPQC, "--help")[0] for _ in range(5)), 0.5)
-    show("dpqc run of KLBB, start to end, s", statistics.median(fresh_run(work, real_file("KLBB"))[0] for _ in range(5)), 5)
+    show(
+        "dpqc run of KLBB, start to end, s",
+        statistics.median(fresh_run(work, real_file("KLBB"))[0] for _ in range(5)),
+        5,
+    )
     show("peak memory of a worker on KLOT20210729, MB", fresh_run(work, real_file("KLOT20210729"))[3], 1000)
 
 
@@ -113,13 +138,26 @@ def scale(work):
     files = corozal_copies(work / "series", 1000)
     pairs = [[fresh_run(work, *files[:300], "--workers", count)[0] for count in (1, 2)] for _ in range(2)]
     detail = ", ".join(f"{one:.1f} s / {two:.1f} s" for one, two in pairs)
-    show("two workers against one, 300 volumes", statistics.mean(one / two for one, two in pairs), 1.6, detail, at_least=True)
+    show(
+        "two workers against one, 300 volumes",
+        statistics.mean(one / two for one, two in pairs),
+        1.6,
+        detail,
+        at_least=True,
+    )
     few, many = (fresh_run(work, *files[:count], "--workers", 2) for count in (100, 1000))
     show("1,000 against 100 volumes: time per volume", many[0] / few[0] / 10, 1.15, f"{many[0]:.1f} s / {few[0]:.1f} s")
     for place, who in ((2, "driver"), (3, "worker")):
-        show(f"1,000 against 100 volumes: {who} memory", many[place] / few[place], 1.15, f"{many[place]:.0f} MB / {few[place]:.0f} MB")
+        show(
+            f"1,000 against 100 volumes: {who} memory",
+            many[place] / few[place],
+            1.15,
+            f"{many[place]:.0f} MB / {few[place]:.0f} MB",
+        )
     show("driver and scheduler CPU per real volume, ms", (many[1] - few[1]) / 0.9, 5, "of two workers")
-    few, many = (fresh_run(work, tiny_volumes(work / f"tiny{count}", count), "--workers", 2)[1] for count in (200, 5200))
+    few, many = (
+        fresh_run(work, tiny_volumes(work / f"tiny{count}", count), "--workers", 2)[1] for count in (200, 5200)
+    )
     show("driver and scheduler CPU per tiny volume, ms", (many - few) / 5, 5)
 
 
@@ -154,7 +192,9 @@ def s3(work):
         seconds = {0: [], 0.05: []}
         for attempt, latency in enumerate((0, 0.05, 0, 0.05)):
             server.control(latency=latency)
-            seconds[latency].append(watched(*DPQC, "run", "s3://bench/in", "-o", f"s3://bench/{attempt}.zarr", "--workers", 1)[0])
+            seconds[latency].append(
+                watched(*DPQC, "run", "s3://bench/in", "-o", f"s3://bench/{attempt}.zarr", "--workers", 1)[0]
+            )
         requests = len(server.control())
     quick, slow = (statistics.mean(times) for times in seconds.values())
     detail = f"{slow:.1f} s / {quick:.1f} s; {requests} requests would wait {requests * 0.05:.0f} s one by one"

@@ -18,7 +18,7 @@ _LEVEL2_CODINGS = (
     (1 / 2.8361, -2 / 2.8361), (1 / 300, 60.5 / 300),
 )  # fmt: skip
 
-# What Sigmet's 1-byte code 0 turns into, where that could also be a 2-byte measurement.
+# What Sigmet's 1-byte code 0 turns into. These are measurements where a field marks its gaps otherwise.
 _SIGMET_ONE_BYTE_EMPTY = {"ZT": -32.0, "DZ": -32.0, "DR": -8.0, "VR": 0.0}
 
 
@@ -60,6 +60,8 @@ def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.D
         field = sweep.variables[theirs]
         if "scale_factor" in field.attrs or "_FillValue" in field.attrs:
             field = xr.decode_cf(xr.Dataset({ours: field}))[ours].variable
+        if isinstance(field.data, np.ma.MaskedArray):  # its mask is lost under dask, so it is never relied on
+            field = field.copy(data=field.data.data)
         # A field under our own name has been through one of our readers.
         empty = _no_data(field, ours, origin) if ours != theirs else None
         if empty is not None:
@@ -83,13 +85,15 @@ def _no_data(field: xr.Variable, name: str, origin: str) -> xr.Variable | None:
         return abs(field - (float(undetect) * scale + offset)) <= (abs(scale) / 2 if integers else 0)
     if origin != "sigmet":
         return None
-    if name in ("RH", "SQ", "PH"):
-        return (field < 0) | (field > (360.001 if name == "PH" else 1.00001))
+    if name in ("RH", "SQ"):
+        return (field < 0) | (field > 1.00001)
+    if name == "PH":
+        return (field < 0) | (field > 360.001) | ((field == 180) & ~(field > 180).any())
     if name == "SW":
         return (field == 0) | (field > 655.345)
     empty = abs(field) > 327.665
     if name in _SIGMET_ONE_BYTE_EMPTY:
-        empty = empty | ((field == _SIGMET_ONE_BYTE_EMPTY[name]) & ~empty.any())
+        empty = empty | ((field == _SIGMET_ONE_BYTE_EMPTY[name]) & ~(empty | field.isnull()).any())
     return empty
 
 

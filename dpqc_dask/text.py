@@ -127,9 +127,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         raise UsageError(f"not a table: {error}") from None
 
 
-def _rows(
-    lines: list[str], top: int, delimiter: str, headings: list[str], names: list[str | None]
-) -> Iterator[Row]:
+def _rows(lines: list[str], top: int, delimiter: str, headings: list[str], names: list[str | None]) -> Iterator[Row]:
     width = max(place for place, heading in enumerate(headings) if heading) + 1
     for number, line in enumerate(lines[top + 1 :], top + 2):
         cells = _cells(line, delimiter)

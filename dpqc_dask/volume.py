@@ -112,8 +112,7 @@ class Sweep:
         if count == self.gates:
             return self
         fields = {
-            name: rearranged(gates, lambda a: np.ascontiguousarray(a[:, :count]))
-            for name, gates in self.fields.items()
+            name: rearranged(gates, lambda a: np.ascontiguousarray(a[:, :count])) for name, gates in self.fields.items()
         }
         return replace(self, gates=count, fields=fields)
 

@@ -48,7 +48,9 @@ def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
     whose lowest sweep is well above the usual one, as later files of a Sigmet volume are, stay out.
     """
     if "qc_flags" not in stack.variables or "sweep" not in stack.dims or stack.attrs.get("sweep_mode") == "rhi":
-        raise UsageError("a clutter map needs a quality-controlled PPI stack, such as open_store(store)['KLBB/ppi_250m']")
+        raise UsageError(
+            "a clutter map needs a quality-controlled PPI stack, such as open_store(store)['KLBB/ppi_250m']"
+        )
     small = xr.Dataset({name: stack[name].variable for name in ("fixed_angle", "is_repeat", "n_gates")}).compute()
     angles = small["fixed_angle"].where(~small["is_repeat"]).fillna(np.inf).values
     lowest, lowest_angle = angles.argmin(1), angles.min(1)
@@ -58,7 +60,9 @@ def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
     for sweep in np.unique(lowest[chosen]).tolist():
         volumes = np.flatnonzero(chosen & (lowest == sweep))
         flags, azimuth, gates = (
-            dask.array.asarray(variable.data)[:, sweep][volumes].rechunk((_VOLUMES_PER_TASK, *[-1] * (variable.ndim - 2)))
+            dask.array.asarray(variable.data)[:, sweep][volumes].rechunk(
+                (_VOLUMES_PER_TASK, *[-1] * (variable.ndim - 2))
+            )
             for variable in (stack["qc_flags"], stack["azimuth"], small["n_gates"])
         )
         counted = dask.array.blockwise(
@@ -85,7 +89,9 @@ def draw_clutter_map(clutter: xr.Dataset, max_range_km: float | None = None) -> 
     maps |= {f"Removed by {one['test'].item()}": one for one in clutter["removed"] if (one > 0).any()}
     azimuth = clutter["azimuth"].values
     grid = Grid("ppi", attrs["first_gate"], attrs["gate_spacing"])
-    sweep = Sweep(grid, attrs["elevation"], azimuth, np.full(_BINS, attrs["elevation"]), azimuth, clutter.sizes["range"], {})
+    sweep = Sweep(
+        grid, attrs["elevation"], azimuth, np.full(_BINS, attrs["elevation"]), azimuth, clutter.sizes["range"], {}
+    )
     view = View.of(sweep, 0.0, (clutter["removed"][1:].sum("test") > 0).values, max_range_km)
     title = f"{attrs['site']}  {attrs['elevation']:.1f}\N{DEGREE SIGN} sweep of {attrs['volumes']:,} volumes"
     figure, axes = panels(len(maps), 4, False, title)

@@ -7,7 +7,11 @@ from ..storage import PathLike, write_bytes
 from .drawing import as_bytes
 from .tables import picture_kind
 
-_SHARES = {"echo_share": "Echo kept (%)", "heavy_echo_share": "Echo of 35 dBZ and more kept (%)", "rain_share": "Rain kept (%)"}
+_SHARES = {
+    "echo_share": "Echo kept (%)",
+    "heavy_echo_share": "Echo of 35 dBZ and more kept (%)",
+    "rain_share": "Rain kept (%)",
+}
 _MOST_LINES = 20
 
 
@@ -22,9 +26,13 @@ def draw_curves(table: pd.DataFrame, output: PathLike | None = None) -> Figure:
         varied = kept[kept[key].notna()]
         lines = list(varied.groupby(apart, dropna=False)) if apart else [((), varied)]
         for place, (names, line) in enumerate(lines[:_MOST_LINES]):
-            base = kept[(kept["variant"] == "base") & kept[by].fillna(-999).eq(line[by].fillna(-999).iloc[0]).all(axis=1)]
+            base = kept[
+                (kept["variant"] == "base") & kept[by].fillna(-999).eq(line[by].fillna(-999).iloc[0]).all(axis=1)
+            ]
             line = line.sort_values(key) if line[key].dtype.kind in "if" else line
-            text = ", ".join(str(value) if name == "site" else f"{name} {value}" for name, value in zip(apart, names, strict=True))
+            text = ", ".join(
+                str(value) if name == "site" else f"{name} {value}" for name, value in zip(apart, names, strict=True)
+            )
             for axes, share in zip(row, _SHARES, strict=True):
                 style = {"color": f"C{place % 10}", "marker": "os"[place // 10], "markersize": 4}
                 axes.plot(line[key], 100 * line[share], label=text.replace("$", r"\$"), **style)
@@ -34,8 +42,10 @@ def draw_curves(table: pd.DataFrame, output: PathLike | None = None) -> Figure:
             axes.ticklabel_format(axis="y", useOffset=False)
             axes.grid(alpha=0.3)
         if apart:
-            title = f"first {_MOST_LINES} of {len(lines)}" if len(lines) > _MOST_LINES else None
-            row[-1].legend(fontsize=8, title=title, loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + (len(lines) > 12))
+            heading = f"first {_MOST_LINES} of {len(lines)}" if len(lines) > _MOST_LINES else None
+            row[-1].legend(
+                fontsize=8, title=heading, loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + (len(lines) > 12)
+            )
     if output:
         write_bytes(output, as_bytes(figure, picture_kind(output), 120))
     return figure

@@ -51,7 +51,7 @@ class View:
         rays, gates = np.nonzero(echo if echo.any() else np.ones_like(echo))
         slant, tilt = sweep.range[gates] / 1000.0, np.radians(sweep.elevation[rays])
         along = slant * np.cos(tilt)
-        reach = max_range_km or _rounded_up(float(np.quantile(abs(along), 0.997)))
+        reach = max_range_km or _rounded_up(float(np.quantile(abs(along), 0.99)))
         if rhi:
             heights = slant * np.sin(tilt) + slant**2 / (2 * EARTH_KM) + altitude_m / 1000
             top = min(20.0, math.ceil(float(np.quantile(heights, 0.99))) + 1)
@@ -75,7 +75,12 @@ class View:
     def draw(self, axes: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
         image = np.where(self.covered, values[self.ray, self.gate], np.nan)
         shown = axes.imshow(
-            image, origin="lower", extent=self.extent, aspect="auto" if self.rhi else "equal", interpolation="nearest", **style
+            image,
+            origin="lower",
+            extent=self.extent,
+            aspect="auto" if self.rhi else "equal",
+            interpolation="nearest",
+            **style,
         )
         axes.set_title(title, fontsize=10)
         axes.set_xlabel("Distance (km)" if self.rhi else "East (km)", fontsize=8, labelpad=1)
@@ -148,7 +153,9 @@ def panels(count: int, columns: int, rhi: bool, title: str) -> tuple[Figure, lis
     cell = width + 1.4, height + 0.85
     size = max(columns * cell[0], 6.0), rows * cell[1] + 0.45
     figure = Figure(figsize=size)
-    figure.text(0.5, 1 - 0.25 / size[1], title, ha="center", va="center", fontsize=13 if columns > 1 else 10, parse_math=False)
+    figure.text(
+        0.5, 1 - 0.25 / size[1], title, ha="center", va="center", fontsize=13 if columns > 1 else 10, parse_math=False
+    )
     axes = []
     for place in range(count):
         row, column = divmod(place, columns)

@@ -85,11 +85,11 @@ def _steps(s: Settings) -> list[_Step]:
         _Step("dr", "DR", f"DR outside {s.dr.min:g} to {s.dr.max:g} dB", (s.dr.min, s.dr.max)),
         _Step("sd", "SD", f"SD > {s.sd.max:g}\N{DEGREE SIGN}", (s.sd.max,)),
         _Step("kd", "KD", f"KD outside {s.kd.min:g} to {s.kd.max:g}\N{DEGREE SIGN}/km", (s.kd.min, s.kd.max)),
-        _Step("ap", "DR", f"DR > {s.ap.dr:g} dB and CZ < {s.ap.dbz:g} dBZ", (s.ap.dr,)),
-        _Step("sector", next((area.condition[0] for area in s.sectors if area.condition), "CZ"), "sectors"),
+        _Step("ap", "DR", f"DR > {s.ap.dr:g} and CZ < {s.ap.dbz:g}", (s.ap.dr,)),
+        _Step("sector", next((area.condition[0] for area in s.sectors if area.condition), "CZ"), "in a sector"),
         _Step("sq", "SQ", f"SQ < {s.sq.min:g}", (s.sq.min,)),
-        _Step("ph_sector", "PH", "PH sectors", tuple(area.ph_max for area in s.ph_sectors)),
-        _Step("cone_of_silence", "CZ", "cone of silence"),
+        _Step("ph_sector", "PH", "high PH in a sector", tuple(area.ph_max for area in s.ph_sectors)),
+        _Step("cone_of_silence", "CZ", "near the radar"),
         _Step("no_precip", "CZ", "no precipitation"),
         _Step("spike", "CZ", "radial spikes"),
         _Step("neighbourhood", "CZ", "amid false echo"),
@@ -114,14 +114,18 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
     there = flags != BIT["no_echo"]
     for step, field_axes, cz_axes in zip(steps, axes[::2], axes[1::2], strict=False):
         before = np.where(there, verdict.fields[step.field].values, np.nan)
-        heading = f"Raw reflectivity, {there.sum():,} gates" if step.test == "cz" else f"{step.field} before the {step.test} test"
+        heading = (
+            f"Raw reflectivity, {there.sum():,} gates"
+            if step.test == "cz"
+            else f"{step.field} before the {step.test} test"
+        )
         bar = view.draw_field(field_axes, step.field, before, f"({next(letters)}) {heading}")
         for limit in step.limits:
             if bar.vmin <= limit <= bar.vmax:
                 bar.ax.axhline(limit, color="black", linewidth=2)
         removed = there & (flags & BIT[step.test] != 0)
         there = there & ~removed
-        heading = f"({next(letters)}) CZ after {step.rule}\n{removed.sum():,} gates removed"
+        heading = f"({next(letters)}) CZ after the {step.test} test\n{step.rule}: {removed.sum():,} removed"
         view.draw_field(cz_axes, "CZ", np.where(there, cz, np.nan), heading)
 
     restored = None if verdict.restored is None else verdict.restored.values
@@ -134,7 +138,9 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
     ]
     handles += _draw_limits(axes[-2], view, scan, verdict, loaded)
     axes[-1].axis("off")
-    axes[-1].legend(handles=handles, loc="center left", bbox_to_anchor=(-0.35, 0.5), frameon=False, fontsize=9 if view.rhi else 10)
+    axes[-1].legend(
+        handles=handles, loc="center left", bbox_to_anchor=(-0.35, 0.5), frameon=False, fontsize=9 if view.rhi else 10
+    )
     return figure
 
 
@@ -145,12 +151,18 @@ def _draw_limits(axes: Axes, view: View, scan: Scan, verdict: Verdict, loaded: L
     label = f"QC height, {height:.2f} km" + (" (from a sounding)" if loaded.effective.sounding else "")
     if not view.rhi and below.any() and not below[:, -1].all():
         label += f", at {np.median(scan.range.values[below.sum(1).clip(1) - 1]) / 1000:.0f} km range"
-    outlines = [(below, label, "--")]
+    elif not view.rhi and below.any():
+        label += ", beyond the last gate"
+    outlines: list[tuple[np.ndarray, str, Any]] = [(below, label, "--")]
     if (areas := flag_areas(scan, settings, verdict.flags).values != 0).any():
         outlines.append((areas, "sectors", "-"))
     for inside, _, style in outlines:
         image = inside[view.ray, view.gate]
         image = np.ma.masked_where(~view.covered, image) if style == "--" else image & view.covered
-        if image.any() and not image.all():
-            axes.contour(image, [0.5], extent=view.extent, origin="lower", colors="black", linewidths=1.1, linestyles=style)
+        if view.rhi and style == "--":
+            axes.axhline(height, color="black", linewidth=1.1, linestyle=style)
+        elif image.any() and not image.all():
+            axes.contour(
+                image, [0.5], extent=view.extent, origin="lower", colors="black", linewidths=1.1, linestyles=style
+            )
     return [Line2D([], [], color="black", linestyle=style, label=text) for _, text, style in outlines]

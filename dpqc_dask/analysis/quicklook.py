@@ -31,7 +31,9 @@ def plot_store(
     **compute: Any,
 ) -> Outputs:
     """Write PNG quick-looks; without `sweeps`, of each volume's lowest PPI and all its RHIs."""
-    job = _Plotting(Folder(store, storage_options), Folder(output, output_options), Slice.of(sweeps, fields, max_range_km))
+    job = _Plotting(
+        Folder(store, storage_options), Folder(output, output_options), Slice.of(sweeps, fields, max_range_km)
+    )
     return write_slice(job, Selection.of(sites, start, end), Compute(**compute), progress)
 
 
@@ -50,7 +52,9 @@ class _Plotting(SliceJob):
             ppis = [number for number in ppis if number in lowest] or ppis[:1]
         result = Written()
         for number in ppis + rhis:
-            volume = self.slice.cropped(item.load(self.store, [*(self.slice.fields or FIELDS), "qc_flags"], [number], rows))
+            volume = self.slice.cropped(
+                item.load(self.store, [*(self.slice.fields or FIELDS), "qc_flags"], [number], rows)
+            )
             sweep = volume.sweeps[0]
             names = [name for name in self.slice.fields or FIELDS if name in sweep.fields]
             flags = sweep.values("qc_flags")

@@ -65,7 +65,9 @@ def report(
 
 
 def _may_concern(note: Note, selection: Selection) -> bool:
-    return (not note.site or selection.has_site(note.site)) and (not note.time or selection.has_time(parse_time(note.time)))
+    return (not note.site or selection.has_site(note.site)) and (
+        not note.time or selection.has_time(parse_time(note.time))
+    )
 
 
 def _survey(store: Folder, selection: Selection) -> _Survey | None:
@@ -96,9 +98,13 @@ def _findings(store: Folder, survey: _Survey, failed: list[Note]) -> dict[str, A
     gaps = volumes[volumes["pause"] > _GAP_FACTOR * volumes.groupby("site")["pause"].transform("median")]
     gaps = gaps.assign(start=gaps["time"] - gaps["pause"]).sort_values("pause", ascending=False)
     sites = by_site.agg(
-        volumes=("time", "size"), first=("time", "min"), last=("time", "max"), echo=("echo", "sum"), kept=("kept", "sum"),
+        volumes=("time", "size"),
+        first=("time", "min"),
+        last=("time", "max"),
+        echo=("echo", "sum"),
+        kept=("kept", "sum"),
         **{name: (name, lambda marks: int((marks > 0).sum())) for name in ("partial", "skips", "sounding")},
-    )  # fmt: skip
+    )
     sites["gaps"] = gaps.groupby("site").size().reindex(sites.index, fill_value=0)
     sites["failed"] = [sum(note.site == site for note in failed) for site in sites.index]
     sites["kept_share"] = sites["kept"] / sites["echo"].where(sites["echo"] > 0)
@@ -139,14 +145,23 @@ def _pictures(store: Folder, volumes: pd.DataFrame) -> list[dict[str, Any]]:
     score = distance / (distance.groupby(volumes["site"]).transform("median") + 0.01)
     for index in score[(shares.transform("count") >= _FEWEST_FOR_USUAL) & (score > 1)].nlargest(MOST_PICTURES).index:
         share = volumes["removed_share"][index]
-        reasons.setdefault(index, []).append(f"Unusual for its site: {share:.0%} of the echo removed, against {usual[index]:.0%} as a rule.")
+        reasons.setdefault(index, []).append(
+            f"Unusual for its site: {share:.0%} of the echo removed, against {usual[index]:.0%} as a rule."
+        )
     pictures = []
     for index in reasons or volumes.nlargest(1, "echo").index:
         site, time, content_id = volumes.loc[index, ["site", "time", "content_id"]]
-        entry = {"site": site, "time": time, "reasons": reasons.get(index, ["The volume with the most echo."]), "png": None}
+        entry = {
+            "site": site,
+            "time": time,
+            "reasons": reasons.get(index, ["The volume with the most echo."]),
+            "png": None,
+        }
         try:
             found = find_volumes(store, Selection.of([site], time, time))
-            entry["png"] = review_charts.before_and_after(store, min(found, key=lambda one: one.content_id != content_id))
+            entry["png"] = review_charts.before_and_after(
+                store, min(found, key=lambda one: one.content_id != content_id)
+            )
         except (StoreError, UsageError) as error:
             entry["reasons"].append(f"It cannot be shown: {error}")
         pictures.append(entry)

@@ -38,7 +38,13 @@ def coverage(volumes: pd.DataFrame, sites: list[str], gaps: pd.DataFrame, failed
     for row, site in enumerate(sites):
         own_gaps = gaps[gaps["site"] == site]
         starts, stops = dates.date2num(own_gaps["start"]), dates.date2num(own_gaps["time"])
-        axes.barh(row, np.diff(edges)[0], 0.7, middles[np.histogram(times[volumes["site"] == site], edges)[0] > 0] - np.diff(edges)[0] / 2, color="#1f77b4")
+        axes.barh(
+            row,
+            np.diff(edges)[0],
+            0.7,
+            middles[np.histogram(times[volumes["site"] == site], edges)[0] > 0] - np.diff(edges)[0] / 2,
+            color="#1f77b4",
+        )
         axes.hlines(np.full(len(starts), row), starts, stops, color="#ff9f1c", linewidth=4)
         marks = middles[np.histogram([time for name, time in placed if name == site], edges)[0] > 0]
         axes.plot(marks, np.full(len(marks), row), "x", color="#d62728", markeredgewidth=2)
@@ -77,7 +83,9 @@ def before_and_after(store: Folder, stored: StoredVolume) -> bytes:
 
     rows = stored.rows(store)
     lowest = [row["sweep_number"][row["rain_sweep"]] for row in rows if row["rain_sweep"] >= 0]
-    volume = stored.load(store, ("ZT", "DZ", "CZ", "qc_flags", "qc_restored"), lowest or rows[0]["sweep_number"][:1], rows)
+    volume = stored.load(
+        store, ("ZT", "DZ", "CZ", "qc_flags", "qc_restored"), lowest or rows[0]["sweep_number"][:1], rows
+    )
     sweep, settings = volume.sweeps[0], Settings.model_validate_json(volume.attrs["settings"])
     flags = sweep.values("qc_flags")
     raw = starting_reflectivity(Scan.of_sweep(volume, sweep), settings.cz.source).values
@@ -85,7 +93,17 @@ def before_and_after(store: Folder, stored: StoredVolume) -> bytes:
     figure, axes = panels(3, 3, view.rhi, sweep_title(volume, sweep))
     view.draw_field(axes[0], "DZ", raw, "Before")
     view.draw_field(axes[1], "CZ", sweep.values("CZ"), "After")
-    counts = draw_removal(view, axes[2], flags, sweep.values("qc_restored") if "qc_restored" in sweep.fields else None, "Removed by")
+    counts = draw_removal(
+        view, axes[2], flags, sweep.values("qc_restored") if "qc_restored" in sweep.fields else None, "Removed by"
+    )
     handles = [Patch(color=TEST_COLOURS[name], label=name) for name, count in counts.items() if count]
-    axes[2].legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=7, handlelength=0.8, borderpad=0)
+    axes[2].legend(
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize=7,
+        handlelength=0.8,
+        borderpad=0,
+    )
     return as_bytes(figure, dpi=85)

@@ -65,7 +65,12 @@ def add_block(totals: Totals, rows: Rows, block: Columns) -> None:
     if "elevation" in totals.by and rows.stack.grid.mode != "rhi":
         volumes, sweeps = np.nonzero(np.arange(angles.shape[1]) < block["n_sweeps"][:, None])
         rain = np.where((sweeps == block["rain_sweep"][volumes])[:, None], rain[volumes], 0)
-        counts, skipped, times, angles = counts[volumes, sweeps], skipped[volumes, sweeps], times[volumes], angles[volumes, sweeps]
+        counts, skipped, times, angles = (
+            counts[volumes, sweeps],
+            skipped[volumes, sweeps],
+            times[volumes],
+            angles[volumes, sweeps],
+        )
     else:
         counts, skipped, angles = counts.sum(1, np.int64), skipped.sum(1), np.full(len(times), np.nan)
     amounts = np.concatenate([counts, rain[..., None], skipped.reshape(-1, len(ROWS), 1)], axis=-1)

@@ -53,7 +53,10 @@ class Totals:
         order = np.lexsort(keys)
         starts = np.flatnonzero(np.diff(keys[:, order], prepend=np.iinfo(np.int32).min).any(0))
         for members in np.split(order, starts[1:]):
-            key = tuple(site if name == "site" else code for name, code in zip(self.by, keys[:, members[0]].tolist(), strict=False))
+            key = tuple(
+                site if name == "site" else code
+                for name, code in zip(self.by, keys[:, members[0]].tolist(), strict=False)
+            )
             self.sums[key] = self.sums.get(key, 0) + amounts[members].sum(0, np.float64)
 
     def frame(self, also: Iterable[str] = (), variant: int | None = None) -> "pd.DataFrame":
@@ -62,7 +65,7 @@ class Totals:
 
         keys = sorted(self.sums)
         everything = np.stack([self.sums[key] for key in keys])
-        active = everything[..., 0].reshape(-1, len(ROWS)).any(0)
+        active = everything[..., 0].reshape(-1, len(ROWS)).sum(0) > 0
         sums = everything if variant is None else everything[:, variant]
         rows = [row for row, name in enumerate(ROWS) if name in (*PAPER_TESTS, "kept", *also) or active[row]]
         amounts = dict(zip(AMOUNTS, np.moveaxis(sums, -1, 0), strict=False))
@@ -76,7 +79,10 @@ class Totals:
         def count(name: str) -> np.ndarray:
             return amounts[name][:, rows].ravel().astype(np.int64)
 
-        columns = {name: np.repeat(_labels(name, [key[place] for key in keys]), len(rows)) for place, name in enumerate(self.by)}
+        columns = {
+            name: np.repeat(_labels(name, [key[place] for key in keys]), len(rows))
+            for place, name in enumerate(self.by)
+        }
         columns["test"] = np.tile(np.array(ROWS, object)[rows], len(keys))
         columns |= {name: count(name) for name in MEASURES[:3]}
         columns |= {"echo_share": share("gates"), "heavy_echo_share": share("gates_heavy"), "rain_share": share("rain")}

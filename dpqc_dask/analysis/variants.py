@@ -65,7 +65,9 @@ def whatif(
     import pandas as pd
 
     variants, totals, where = parse_variants(vary, grid), Totals(chosen_groups(by)), Compute(**compute)
-    request = Request(settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options)
+    request = Request(
+        settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options
+    )
     names = input_names(inputs)
     from_store = len(names) == 1 and is_store(names[0], storage_options)
     campaign = recorded_campaign(names[0], request, storage_options) if from_store else gather(names, request)
@@ -144,7 +146,7 @@ class _Varying(ReadingJob):
     _settings: dict[str, list[Settings]] = field(default_factory=dict)
 
     def process(self, item: Item, fetched: Any) -> _Tally | None:
-        from ..qc.judge import judge
+        from ..qc.judge import Verdict, judge
         from ..qc.scan import Scan
         from ..qc.tally import count_changes, count_gates, rain_weights, sum_rain
 
@@ -158,10 +160,11 @@ class _Varying(ReadingJob):
         lowest = volume.lowest_ppi()
         amounts = np.zeros((len(volume.sweeps) if self.by_elevation else 1, len(varied), len(ROWS), len(AMOUNTS)))
         for place, sweep in enumerate(volume.sweeps):
-            scan, base, rain = Scan.of_sweep(volume, sweep), None, {}
+            scan, rain = Scan.of_sweep(volume, sweep), {}
+            base: Verdict | None = None
             for settings, sums in zip(varied, amounts[place * self.by_elevation], strict=True):
                 as_base = base if settings == varied[0] else None
-                verdict = as_base or judge(scan, settings, settings.height_km(effective.melting_level))
+                verdict = as_base or judge(scan, settings, settings.height_km(effective.melting_level), flags_only=True)
                 base = base or verdict
                 sums[:, :4] += count_gates(verdict)
                 if sweep is lowest:

@@ -29,7 +29,9 @@ def parse_variants(vary: Vary, grid: bool) -> list[Variant]:
         with blaming(f"--vary {key}"):
             if _AT_READING.match(key):
                 raise UsageError("this acts before the tests, so it takes a run of its own")
-            listed = _values(values) if isinstance(values, str) else [getattr(v, "item", lambda v=v: v)() for v in values]
+            listed = (
+                _values(values) if isinstance(values, str) else [getattr(v, "item", lambda v=v: v)() for v in values]
+            )
             if not listed:
                 raise UsageError("give values as KEY=0.7,0.8 or KEY=start:stop:step")
             known = axes.setdefault(key, [])
@@ -57,10 +59,15 @@ def _values(text: str) -> list[Any]:
         if not 0 <= steps <= MAX_VARIANTS:
             raise ValueError
     except (InvalidOperation, ArithmeticError, ValueError):
-        raise UsageError(f"'{text}' is not start:stop:step with at most {MAX_VARIANTS:,} steps from start to stop") from None
+        raise UsageError(
+            f"'{text}' is not start:stop:step with at most {MAX_VARIANTS:,} steps from start to stop"
+        ) from None
     kind = float if "." in text or "e" in text.lower() else int
     return [kind(start + count * step) for count in range(int(steps) + 1)]
 
 
 def label(variant: Variant) -> str:
-    return " ".join(f"{key}={value if isinstance(value, str) else toml_value(value)}" for key, value in variant.items()) or "base"
+    return (
+        " ".join(f"{key}={value if isinstance(value, str) else toml_value(value)}" for key, value in variant.items())
+        or "base"
+    )

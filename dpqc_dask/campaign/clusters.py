@@ -3,23 +3,19 @@
 import logging
 import math
 import os
-import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import BeforeValidator, Field, model_validator
+from typing import Any
 
 from ..errors import UsageError, cause_of, redact
-from ..settings.strict import StrictModel, lower_keys
-from ..storage import PathLike, read_text
-from ..text import blaming, parse_toml
+from ..storage import PathLike
+from .prestart import ONE_THREAD
+from .queues import load_cluster_file, queue_cluster
 
 _MEMORY_PER_WORKER = 1 << 30
-_ITEMS_PER_WORKER = 20  # fewer would not pay for a job's start
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+_FEWEST_FOR_DASHBOARD = 20
 _DASK_CONFIG = {
     # The dispatcher tries again by itself, and knows how to find the file that is to blame.
     "distributed.scheduler.allowed-failures": 0,
@@ -29,40 +25,6 @@ _DASK_CONFIG = {
     "distributed.admin.low-level-log-length": 100,
 }
 log = logging.getLogger(__name__)
-
-
-class ClusterFile(StrictModel):
-    kind: Annotated[Literal["slurm", "pbs"], BeforeValidator(lambda kind: str(kind).lower())]
-    minimum_jobs: int = Field(1, ge=0)
-    maximum_jobs: int = Field(ge=1)
-    job: Annotated[dict[str, Any], BeforeValidator(lambda table: lower_keys(table) if isinstance(table, dict) else table)]
-    scheduler: dict[str, Any] = Field(default_factory=dict)
-
-    @model_validator(mode="after")
-    def _sound(self) -> Self:
-        if self.minimum_jobs > self.maximum_jobs:
-            raise ValueError("minimum_jobs is above maximum_jobs")
-        for key in ("cores", "memory"):
-            if key not in self.job:
-                raise ValueError(f"job.{key} is missing")
-        for key, value in self.job.items():
-            texts = value if isinstance(value, list) else [value]
-            if key != "job_script_prologue" and any("\n" in str(text) or "\r" in str(text) for text in texts):
-                raise ValueError(f"job.{key} holds a line break, which would end its line in the job script")
-        return self
-
-    def options(self) -> dict[str, Any]:
-        """For dask-jobqueue: a worker process with one thread for each core."""
-        exports = [f"export {name}={value}" for name, value in _ONE_THREAD.items()]
-        job = {"processes": self.job["cores"], "job_name": "dpqc"} | self.job
-        job["job_script_prologue"] = [*exports, *job.get("job_script_prologue", [])]
-        return job | {"scheduler_options": {"dashboard_address": "127.0.0.1:0"} | self.scheduler}
-
-
-def load_cluster_file(path: PathLike) -> ClusterFile:
-    text = read_text(path)
-    with blaming(os.fspath(path)):
-        return ClusterFile.checked(parse_toml(text))
 
 
 @dataclass
@@ -100,17 +62,23 @@ class Compute:
         with ExitStack() as stack:
             if self.scheduler:
                 try:
-                    workers.client = stack.enter_context(distributed.Client(self.scheduler, timeout=20, set_as_default=False))
+                    workers.client = stack.enter_context(
+                        distributed.Client(self.scheduler, timeout=20, set_as_default=False)
+                    )
                 except (OSError, ValueError) as error:
                     raise UsageError(f"no scheduler answers at {redact(self.scheduler)}: {cause_of(error)}") from None
             elif self.workers is None and self._file is None and (current := _current_client()):
                 workers.client = current
             else:
                 stack.enter_context(dask.config.set(_DASK_CONFIG))
-                starting = _queue_cluster(self._file, str(self.cluster), workers) if self._file else _local_cluster(self.workers, items)
+                starting = (
+                    queue_cluster(self._file, str(self.cluster), lambda: workers.waiting)
+                    if self._file
+                    else _local_cluster(self.workers, items)
+                )
                 cluster = stack.enter_context(starting)
                 workers.client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-                if items > _ITEMS_PER_WORKER:
+                if items >= _FEWEST_FOR_DASHBOARD:
                     log.info("dashboard: %s", cluster.dashboard_link)
             yield workers
 
@@ -151,7 +119,9 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
     count = count or min(default_workers(), items)
     with (
         _main_module_hidden(),
-        dask.config.set({"distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ") | _ONE_THREAD}),
+        dask.config.set(
+            {"distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ") | ONE_THREAD}
+        ),
         LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -159,7 +129,7 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             # Loading the dashboard takes as long as a handful of volumes.
-            scheduler_kwargs={"dashboard": items > _ITEMS_PER_WORKER},
+            scheduler_kwargs={"dashboard": items >= _FEWEST_FOR_DASHBOARD},
             silence_logs=logging.CRITICAL,
             preload=[f"{__package__}.worker_start", *dask.config.get("distributed.worker.preload")],
         ) as cluster,
@@ -171,40 +141,10 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
 def _main_module_hidden() -> Iterator[None]:
     """New worker processes would run the user's script again, unless it guards its top level."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main[name] for name in ("__spec__", "__file__") if name in main}
+    saved: dict[str, Any] = {name: main[name] for name in ("__spec__", "__file__") if name in main}
     main["__spec__"] = None
     main.pop("__file__", None)
     try:
         yield
     finally:
         main.update(saved)
-
-
-@contextmanager
-def _queue_cluster(file: ClusterFile, name: str, workers: Workers) -> Iterator[Any]:
-    import dask_jobqueue
-    from distributed.deploy import Adaptive
-
-    class ByItemsWaiting(Adaptive):
-        """Dask would see only the few tasks in flight, and never ask for more workers."""
-
-        async def target(self) -> int:
-            return math.ceil(workers.waiting / _ITEMS_PER_WORKER)
-
-    kind = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[file.kind]
-    if not shutil.which(kind.job_cls.submit_command):
-        raise UsageError(f"{name}: there is no {kind.job_cls.submit_command} on this machine to submit jobs with")
-    with ExitStack() as stack:
-        try:
-            cluster = stack.enter_context(kind(silence_logs=logging.CRITICAL, **file.options()))
-            # One job by hand first, because adaptive scaling only logs a queue's refusal.
-            cluster.scale(jobs=1)
-            cluster.sync(_submitted, cluster)
-        except (ValueError, TypeError, RuntimeError, OSError) as error:
-            raise UsageError(f"{name}: cannot submit a job: {cause_of(error.__cause__ or error)}") from None
-        cluster.adapt(Adaptive=ByItemsWaiting, minimum_jobs=file.minimum_jobs, maximum_jobs=file.maximum_jobs)
-        yield cluster
-
-
-async def _submitted(cluster: Any) -> None:
-    await cluster

@@ -4,6 +4,8 @@ An item whose worker dies is tried again on its own, and then once more with not
 Only if it kills a worker then has it failed, so its neighbours are never blamed.
 """
 
+import logging
+import math
 import os
 import queue
 import time
@@ -23,7 +25,9 @@ BATCH_SECONDS = 2.0
 LARGEST_BATCH = 128
 _BATCHES_PER_THREAD = 4
 _PATIENCE_SECONDS = 10.0  # with a slow batch, before later ones overtake it
+_SILENT_WAIT_SECONDS = 60.0
 _ALONE = 2
+log = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], None]  # items done, items in all
 FollowUp = Callable[[Any, Results, Any], list[Any]]
@@ -54,7 +58,8 @@ class Dispatcher:
         self._done: queue.SimpleQueue[Batch] = queue.SimpleQueue()
         self._seconds_per_item = BATCH_SECONDS
         self._name = f"dpqc-{uuid.uuid4().hex}"
-        self._threads, self._counted_at = 1, 0.0
+        self._threads, self._counted_at = 1, -math.inf
+        self._complain_at = time.monotonic() + _SILENT_WAIT_SECONDS
 
     def __enter__(self) -> "Dispatcher":
         if self.workers.client is not None and self._fresh:
@@ -84,13 +89,16 @@ class Dispatcher:
             self._submit(later, follow_up, action, batch.handle, Sealed(argument), **where)
 
     def __iter__(self) -> Iterator[Batch | None]:
-        """None now and then while nothing finishes, so that the caller can do its own upkeep."""
+        """Also None, at least twice a second, so that the caller can do its own upkeep."""
         while self._fresh or self._again or self._suspects or self._running:
             self._fill()
-            self.workers.waiting = len(self._fresh) + sum(len(b.items) for b in (*self._again, *self._suspects, *self._running))
+            self.workers.waiting = len(self._fresh) + sum(
+                len(b.items) for b in (*self._again, *self._suspects, *self._running)
+            )
             with suppress(queue.Empty):
                 self._collect(self._done.get(timeout=0.5))
-            yield from self._releasable() or [None]
+            yield from self._releasable()
+            yield None
 
     def _releasable(self) -> list[Batch]:
         released, blocked = [], False
@@ -106,12 +114,21 @@ class Dispatcher:
     def _fill(self) -> None:
         client = self.workers.client
         if client is not None and time.monotonic() - self._counted_at > 2:
-            self._threads, self._counted_at = max(1, sum(client.nthreads().values())), time.monotonic()
+            self._count_threads(client)
         window = 1 if client is None else _BATCHES_PER_THREAD * self._threads
         while len(self._running) < window and (self._again or self._fresh):
             self._start(self._again.popleft() if self._again else self._next_batch())
         if not self._running and self._suspects:
             self._start(self._suspects.popleft())
+
+    def _count_threads(self, client: Any) -> None:
+        threads, self._counted_at = sum(client.nthreads().values()), time.monotonic()
+        self._threads = max(1, threads)
+        if threads:
+            self._complain_at = self._counted_at + _SILENT_WAIT_SECONDS
+        elif self._counted_at > self._complain_at:
+            log.warning("waiting for workers; if their jobs have left the queue, their logs say why")
+            self._complain_at = math.inf
 
     def _next_batch(self) -> Batch:
         # Smaller towards the end, so that all workers finish together.

@@ -83,7 +83,9 @@ def gather(inputs: Inputs, request: Request) -> Campaign:
         for archive in catalog.sources:
             if selection := _narrowed(campaign.selection, catalog, archive):
                 with blaming(redact(where)):
-                    files = list_archive(archive, _folder_of(where), selection, campaign.plans[number].overpasses, options)
+                    files = list_archive(
+                        archive, _folder_of(where), selection, campaign.plans[number].overpasses, options
+                    )
                 add(files, number, selection)
     for name in plain:
         if not (sources := files_at(name, options)):
@@ -138,7 +140,9 @@ def _plan(request: Request, selection: Selection, catalog: Catalog | None = None
         plan.offsets = read_calibration(table, options)
     if table := file_for("overpasses"):
         minutes = request.overpass_minutes
-        plan.overpasses = read_overpasses(table, catalog.overpass_minutes if catalog and minutes is None else minutes, options)
+        plan.overpasses = read_overpasses(
+            table, catalog.overpass_minutes if catalog and minutes is None else minutes, options
+        )
     if request.soundings:
         plan.melting = load_melting_levels(os.fspath(request.soundings), "", selection, options)
     elif catalog and catalog.soundings:
@@ -152,4 +156,6 @@ def _check_sites(catalog: Catalog, plan: Plan) -> None:
         known = {*catalog.sites, *(site for archive in catalog.sources for site in archive.sites)}
         for site in (*plan.sites, *(site for window in plan.windows for site in window.sites)):
             if site not in known:
-                raise UsageError(f"there are settings for {site}, which is none of its sites: {suggestion(site, sorted(known))}")
+                raise UsageError(
+                    f"there are settings for {site}, which is none of its sites: {suggestion(site, sorted(known))}"
+                )

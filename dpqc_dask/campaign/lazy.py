@@ -73,7 +73,9 @@ def open_campaign(
     numbers = chosen_sweeps(sweeps)
     campaign = gather(
         inputs,
-        Request(settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options),
+        Request(
+            settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options
+        ),
     )
     graph: dict[Any, Any] = {}
 
@@ -89,7 +91,9 @@ def open_campaign(
             return error
         key = "decode-" + tokenize(item.name, item.source.version, effective.id, numbers, errors)
         graph[key] = (_Decoding(item, effective, numbers, set(outline.by_grid()), errors),)
-        return [(outline.site, grid, _entry(key, outline, own, item, effective)) for grid, own in outline.by_grid().items()]
+        return [
+            (outline.site, grid, _entry(key, outline, own, item, effective)) for grid, own in outline.by_grid().items()
+        ]
 
     stacks: dict[tuple[str, Grid], dict[int, _Entry]] = {}
     for item, parts in zip(campaign.items, concurrently(enter, campaign.items), strict=True):
@@ -137,7 +141,7 @@ class _Decoding:
         job = ReadingJob([Plan(self.effective.settings.model_dump())])
         try:
             loaded = job.load(item, job.fetch(item))
-            volume = loaded and _only(loaded.volume, self.numbers)
+            volume = _only(loaded.volume, self.numbers) if loaded else None
             if volume is None or not volume.by_grid().keys() <= self.grids:
                 raise ReadError("it holds other scans than its header announced")
         except DpqcError as error:
@@ -173,7 +177,8 @@ class _Extraction:
                 if any(size > room for size, room in zip((place + 1, *np.shape(piece)), self.shape[1:], strict=True)):
                     source = volume.attrs["source"] if volume else ""
                     raise ReadError(f"{source}: it is larger than its header announced; use reprocess for it")
-                values[0, place, *map(slice, np.shape(piece))] = piece
+                corner: Any = (0, place, *map(slice, np.shape(piece)))
+                values[corner] = piece
         return values
 
 
@@ -181,12 +186,14 @@ def _lazy_stack(stack: Stack, entries: list[_Entry], graph: dict[Any, Any]) -> x
     extent = np.max([entry.sizes for entry in entries], axis=0).tolist()
     stack.sizes = dict(zip(("time", "sweep", "ray", "range"), (len(entries), *extent), strict=True))
     token = tokenize([entry.key for entry in entries], stack.grid.mode, stack.grid.first_gate, stack.grid.gate_spacing)
-    decodings = {entry.key: graph[entry.key] for entry in entries}
+    decodings: dict[Any, Any] = {entry.key: graph[entry.key] for entry in entries}
 
     def lazy(name: str, dims: tuple[str, ...], dtype: np.dtype) -> dask.array.Array:
         shape = (1, *(stack.sizes[dim] for dim in dims[1:]))
         layer, task = f"{name}-{token}", _Extraction(name, stack.grid, shape)
-        tasks = {(layer, place, *[0] * (len(dims) - 1)): (task, entry.key) for place, entry in enumerate(entries)}
+        tasks: dict[Any, Any] = {
+            (layer, place, *[0] * (len(dims) - 1)): (task, entry.key) for place, entry in enumerate(entries)
+        }
         source = f"decode-{token}"
         layers = HighLevelGraph({source: decodings, layer: tasks}, {source: set(), layer: {source}})
         return dask.array.Array(layers, layer, ((1,) * len(entries), *((size,) for size in shape[1:])), dtype)

@@ -38,7 +38,9 @@ class Ledger:
         for site in metadata.site_names(store):
             if campaign.selection.has_site(site) or site in named:
                 for rows in site_rows(store, site, names):
-                    for time, source, *rest in zip(rows.times, *(rows.columns[name].tolist() for name in names), strict=True):
+                    for time, source, *rest in zip(
+                        rows.times, *(rows.columns[name].tolist() for name in names), strict=True
+                    ):
                         ledger.by_source.setdefault(source, []).append(Stored(site, time, *rest))
         ledger.notes = read_notes(store)
         return ledger

@@ -16,10 +16,14 @@ from .catalog import Archive
 from .patterns import Pattern, UnsetVariable, list_files, matches
 from .schedules import Overpasses
 
-_ARCHIVE_NAME = re.compile(r"([A-Z]{3}[A-Z0-9])(\d{4})(\d\d)(\d\d)_(\d\d)(\d\d)(\d\d)(?:_V\d\d)?((?:\.(?:gz|bz2|Z|ar2v|\d{3}))*)")
+_ARCHIVE_NAME = re.compile(
+    r"([A-Z]{3}[A-Z0-9])(\d{4})(\d\d)(\d\d)_(\d\d)(\d\d)(\d\d)(?:_V\d\d)?((?:\.(?:gz|bz2|Z|ar2v|\d{3}))*)"
+)
 _SIGMET_NAME = re.compile(r"\w{3}(\d{12})\.RAW")
 _MODEL_DATA = re.compile(r"_MDM(\.\w+)*$")
-_SIDE_FILE = re.compile(r"\.(md5|sha\d*|txt|md|html?|xml|json|csv|toml|log|png|gif|jpg|pdf|idx|part|tmp)$|^README", re.I)
+_SIDE_FILE = re.compile(
+    r"\.(md5|sha\d*|txt|md|html?|xml|json|csv|toml|log|png|gif|jpg|pdf|idx|part|tmp)$|^README", re.I
+)
 _BUNDLE_NAME = re.compile(BUNDLE + "$", re.I)
 _DAY = timedelta(days=1)
 
@@ -83,7 +87,11 @@ def _days(selection: Selection, overpasses: Overpasses | None, sites: list[str |
 
 
 def to_items(
-    files: Iterable[tuple[Source, str | None]], plan: int, selection: Selection, overpasses: Overpasses | None, radar: str | None
+    files: Iterable[tuple[Source, str | None]],
+    plan: int,
+    selection: Selection,
+    overpasses: Overpasses | None,
+    radar: str | None,
 ) -> Iterator[Item]:
     """Open bundles, drop what is no volume, and drop what its name shows to be outside the selection."""
     listed = [Item(source, plan, selection, radar or site) for source, site in files]

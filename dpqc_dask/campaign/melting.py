@@ -65,17 +65,28 @@ def _warn(message: str) -> None:
     warnings.warn(message, DpqcWarning, stacklevel=2)
 
 
-def _find(where: str, base: str, selection: Selection, options: Options) -> list[tuple[Source, str | None, datetime | None]]:
+def _find(
+    where: str, base: str, selection: Selection, options: Options
+) -> list[tuple[Source, str | None, datetime | None]]:
     if not base and "{" not in where and "$" not in where:
         return [(source, None, None) for source in files_at(where, options)]
     pattern = Pattern(where, base)
     if all(kind == "literal" for kind, _ in pattern.pieces):
         return [(source, None, None) for source in files_at("".join(text for _, text in pattern.pieces), options)]
     search = pattern.search()
-    near = Selection(selection.sites, selection.start and selection.start - _MARGIN, selection.end and selection.end + _MARGIN)
-    found = [(source, *captured(match)) for match, source in matches(search, list_files(search.folder, search.depth, options))]
+    near = Selection(
+        selection.sites, selection.start and selection.start - _MARGIN, selection.end and selection.end + _MARGIN
+    )
+    found = [
+        (source, *captured(match))
+        for match, source in matches(search, list_files(search.folder, search.depth, options))
+    ]
     named = [(source, site and site_id(site), time) for source, site, time in found]
-    return [entry for entry in named if (not entry[1] or near.has_site(entry[1])) and (not entry[2] or near.has_time(entry[2]))]
+    return [
+        entry
+        for entry in named
+        if (not entry[1] or near.has_site(entry[1])) and (not entry[2] or near.has_time(entry[2]))
+    ]
 
 
 def _read(file: tuple[Source, str | None, datetime | None]) -> list[tuple[str, Sounding]]:

@@ -41,7 +41,9 @@ class Slice:
         return sorted(
             int(number)
             for (stack, _), row in zip(volume.places, rows, strict=True)
-            for number, repeat, recorded in zip(row["sweep_number"], row["is_repeat"], row["recorded_fields"], strict=True)
+            for number, repeat, recorded in zip(
+                row["sweep_number"], row["is_repeat"], row["recorded_fields"], strict=True
+            )
             if (stack.grid.mode == "rhi") == rhi
             and recorded & field_bits(self.fields or FIELDS)
             and (self.sweeps is None or number in self.sweeps)

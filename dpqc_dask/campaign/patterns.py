@@ -41,7 +41,9 @@ class Pattern:
                 self.pieces.append(("literal", piece))
             else:
                 self.pieces.append(self._piece(piece))
-        start = next((piece if kind == "literal" else "" for kind, piece in self.pieces if piece or kind != "literal"), "")
+        start = next(
+            (piece if kind == "literal" else "" for kind, piece in self.pieces if piece or kind != "literal"), ""
+        )
         if not (is_remote(start) or start.startswith(("~", "file://")) or os.path.isabs(start)):
             self.pieces.insert(0, ("literal", f"{base or os.getcwd()}/"))
 
@@ -50,7 +52,9 @@ class Pattern:
             name = token.strip("${}")
             if not os.environ.get(name):
                 raise UnsetVariable(f"the variable {name} is not set")
-            return "literal", absolute(os.environ[name]).rstrip("/") if self.text.startswith(token) else os.environ[name]
+            return "literal", absolute(os.environ[name]).rstrip("/") if self.text.startswith(token) else os.environ[
+                name
+            ]
         if not token.startswith("{"):
             return "wildcard", token
         name, _, spelling = token[1:-1].partition(":")
@@ -88,7 +92,9 @@ class Pattern:
         fixed = next((place for place, (literal, _) in enumerate(parts) if literal is None), len(parts))
         folder, _, stem = "".join(literal or "" for literal, _ in parts[:fixed]).rpartition("/")
         rest = re.escape(stem) + "".join(expression for _, expression in parts[fixed:])
-        depth = None if ".*" in rest.replace(r"\.", "") else 1 + sum((text or "").count("/") for text, _ in parts[fixed:])
+        depth = (
+            None if ".*" in rest.replace(r"\.", "") else 1 + sum((text or "").count("/") for text, _ in parts[fixed:])
+        )
         if not rest or rest.endswith("/"):
             rest, depth = rest + ".*", None
         return Search(absolute(folder or "/"), re.compile(rest), depth)
@@ -133,7 +139,9 @@ def list_files(folder: str, depth: int | None, options: Options) -> list[tuple[s
     except FileNotFoundError:
         return []
     files = {info["name"][len(root) + 1 :]: info for info in infos if info["type"] == "file"}
-    stores = tuple(path.removesuffix("zarr.json") for path in files if path.endswith("/zarr.json") and path.count("/") < 4)
+    stores = tuple(
+        path.removesuffix("zarr.json") for path in files if path.endswith("/zarr.json") and path.count("/") < 4
+    )
     return [
         (path, as_source(f"{folder.rstrip('/')}/{path}", info, options))
         for path, info in sorted(files.items())

@@ -48,7 +48,7 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False) -> di
         outline = outline_of(item, campaign.plans[item.plan])
         if isinstance(outline, Volume):
             return outline.site, (outline.time, outline.sweeps[0].grid)
-        return outline and (UNREADABLE, item.name)
+        return None if outline is None else (UNREADABLE, item.name)
 
     unknown = [item for item, _, site in standings if site is None and item.time is None]
     identities = dict(zip((item.name for item in unknown), concurrently(identify, unknown), strict=True))

@@ -29,7 +29,7 @@ class _RecordedPlan(Plan):
 
 def is_store(name: str, options: Options) -> bool:
     try:
-        return "*" not in name and Folder(name, options).read(NODE) is not None
+        return not {"*", "?"} & set(name) and Folder(name, options).read(NODE) is not None
     except AccessError:  # an archive that is only open anonymously
         return False
 
@@ -44,12 +44,16 @@ def recorded_campaign(store: str, request: Request, options: Options) -> Campaig
     names = ("source", "settings", "melting_level", "sounding")
     for rows in selected_rows(folder, campaign.selection, names):
         site = rows.stack.site
-        for time, source, text, level, sounding in zip(rows.times, *(rows.columns[name] for name in names), strict=True):
+        for time, source, text, level, sounding in zip(
+            rows.times, *(rows.columns[name] for name in names), strict=True
+        ):
             if text not in plans:
                 plans[text] = len(plans), _RecordedPlan(json.loads(text), overrides=overrides)
             number, plan = plans[text]
             if (site, time) not in plan.levels:
-                campaign.items.append(Item(Source.named(source, request.source_options), number, Selection(), site, time))
+                campaign.items.append(
+                    Item(Source.named(source, request.source_options), number, Selection(), site, time)
+                )
             plan.levels[site, time] = float(level), sounding
     if not campaign.items:
         raise nothing_selected(folder)

@@ -86,7 +86,9 @@ def reprocess(
     metadata.exists(folder)  # refuse a foreign folder before a long listing
     campaign = gather(
         inputs,
-        Request(settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options),
+        Request(
+            settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options
+        ),
     )
     metadata.create(folder)
     run = _Run(folder, campaign, force, progress)
@@ -149,8 +151,8 @@ class _Run:
                 due = self.waiting_for_slot
 
     def _due(self) -> list[Item]:
-        for site in sorted({item.site for item in self.campaign.items if item.site}):
-            self.site(site)
+        for named in sorted({item.site for item in self.campaign.items if item.site}):
+            self.site(named)
         ledger = Ledger.read(self.store, self.campaign)
         self.noted = set(ledger.notes)
         due = []
@@ -181,40 +183,52 @@ class _Run:
             self.commit()
 
     def _place(self, place: int, batch: Batch) -> Order | None:
-        """Give the volume its slots, unless the store has a better claim to them."""
         item, volume = batch.items[place], batch.values[place]
         if isinstance(volume, Failure):
-            return self._fail(item, volume.cause)
-        if volume is None:
+            self._fail(item, volume.cause)
+        elif volume is None:
             self.summary.outside_selection += 1
             self._resolve_note(item)
-            return self._advance(1)
-        site = self.site(volume.site)
-        if occupants := list(site.occupants(volume).values()):
-            other = occupants[0]
-            lost_rays = sum(o.rays for o in occupants) - sum(sum(part.row["n_rays"]) for part in volume.parts)
-            rival = self.inputs.get(other.source)
-            if rival is item:
-                if lost_rays > 0 and volume.row["partial"] and other.finished and not self.force:
-                    return self._fail(item, "it now ends earlier than it did, so the stored result is kept", volume)
-            elif all(abs(o.first_angle - volume.row["fixed_angle"][0]) > _SAME_SCAN_DEGREES for o in occupants):
-                return self._fail(item, f"it has the site and start time of another scan, {other.source}", volume)
-            elif lost_rays > 0 or (lost_rays == 0 and rival):
-                return self._duplicate(item, volume, other.source)
-            elif not other.finished and other.source in self.being_written:
-                self.waiting_for_slot.append(item)
-                return None
-            elif rival:
+            self._advance(1)
+        elif self._wins_its_slots(item, volume):
+            self.being_written[item.name] = volume.header()
+            return place, item, volume.row["content_id"], self.site(volume.site).reserve(volume)
+        return None
+
+    def _wins_its_slots(self, item: Item, volume: PackedVolume) -> bool:
+        """Of two sources of one volume, the one with more rays wins, and else the first.
+
+        An item that loses has been dealt with on return.
+        """
+        occupants = list(self.site(volume.site).occupants(volume).values())
+        if not occupants:
+            return True
+        other = occupants[0]
+        lost_rays = sum(o.rays for o in occupants) - sum(sum(part.row["n_rays"]) for part in volume.parts)
+        rival = self.inputs.get(other.source)
+        if rival is item:
+            if lost_rays <= 0 or not volume.row["partial"] or not other.finished or self.force:
+                return True
+            self._fail(item, "it now ends earlier than it did, so the stored result is kept", volume)
+        elif all(abs(o.first_angle - volume.row["fixed_angle"][0]) > _SAME_SCAN_DEGREES for o in occupants):
+            self._fail(item, f"it has the site and start time of another scan, {other.source}", volume)
+        elif lost_rays > 0 or (lost_rays == 0 and rival):
+            self.summary.duplicates += 1
+            write_note(self.store, _note(item, volume, other.source))
+            self._advance(1)
+        elif rival and rival.name in self.being_written:
+            self.waiting_for_slot.append(item)
+        else:
+            if rival:
                 write_note(self.store, _note(rival, volume, volume.row["source"]))
-        self.being_written[volume.row["source"]] = self.being_written[item.name] = volume.header()
-        return place, item, volume.row["content_id"], site.reserve(volume)
+            return True
+        return False
 
     def _finish(self, item: Item, failure: Failure | None) -> None:
-        volume = self.being_written[item.name]
+        volume = self.being_written.pop(item.name)
         if failure:
             self._fail(item, failure.cause, volume)
             return
-        self._stop_writing(item)
         self.site(volume.site).mark_written(volume)
         self._resolve_note(item)
         summary = self.summary
@@ -229,25 +243,18 @@ class _Run:
             summary.skipped_tests |= int(np.bitwise_or.reduce(part.row["skipped_tests"]))
         self._advance(1)
 
-    def _stop_writing(self, item: Item) -> None:
-        for source in (item.source, *item.source.copies):
-            self.being_written.pop(source.name, None)
-
     def _fail(self, item: Item, cause: str, volume: PackedVolume | None = None) -> None:
-        self._stop_writing(item)
+        self.being_written.pop(item.name, None)
         cause = cause.removeprefix(f"{item.name}: ")
         self.summary.failed[item.name] = cause
         site, start = (volume.site, volume.time) if volume else (item.site, item.time)
-        write_note(self.store, Note(item.name, item.source.version, cause, site, start and iso(start)))
-        self._advance(1)
-
-    def _duplicate(self, item: Item, volume: PackedVolume, original: str) -> None:
-        self.summary.duplicates += 1
-        write_note(self.store, _note(item, volume, original))
+        write_note(self.store, Note(item.name, item.source.version, cause, site, iso(start) if start else None))
         self._advance(1)
 
     def _resolve_note(self, item: Item) -> None:
-        self.resolved_notes += [source.name for source in (item.source, *item.source.copies) if source.name in self.noted]
+        self.resolved_notes += [
+            source.name for source in (item.source, *item.source.copies) if source.name in self.noted
+        ]
 
     def _advance(self, count: int) -> None:
         self.done += count

@@ -16,7 +16,7 @@ from ..read.decode import adjusted, decode
 from ..read.source import Source
 from ..storage import Folder, is_remote
 from ..store.locks import require_claim
-from ..store.packed import PackedVolume, Part, Slot, describe, ray_tiles, seal, write_shards
+from ..store.packed import PackedVolume, Part, Row, Slot, describe, ray_tiles, seal, write_shards
 from ..volume import Volume
 from .batch import Failure, Job, Results
 from .inputs import is_wanted
@@ -109,7 +109,7 @@ def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) ->
     parts, tiles = [], []
     lowest = volume.lowest_ppi()
     for grid, sweeps in volume.by_grid().items():
-        row = describe(volume, sweeps) | effective.columns() | origin
+        row: Row = describe(volume, sweeps) | effective.columns() | origin
         row |= {"package_version": __version__, "rain": np.zeros(len(ROWS)), "rain_sweep": -1, "skipped_tests": []}
         arrays = defaultdict(dict, ray_tiles(sweeps))
         counts = []

@@ -1,5 +1,6 @@
 """The `dpqc` command. Each command imports what it needs when it runs, so that --help is quick."""
 
+import gc
 import signal
 import sys
 import warnings
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..errors import DpqcError, DpqcWarning, AccessError, StoreError, UsageError, cause_of
+from ..errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
 from . import analysis, processing, products
 from .output import log_to_terminal, tell
 
@@ -73,3 +74,5 @@ def main() -> None:
     except OSError as error:
         tell(f"error: {error.filename or 'the system'}: {cause_of(error)}")
         sys.exit(1)
+    finally:
+        gc.freeze()  # a last collection would only delay the exit

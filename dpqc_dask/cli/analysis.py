@@ -75,6 +75,7 @@ def whatif(
     timeout: o.Timeout = 300,
 ) -> None:
     """Compute exactly what other settings would keep. INPUT may also be a store."""
+    o.prestart_if_local(workers, scheduler, cluster)
     from ..analysis import tables, variants
 
     if output:
@@ -94,7 +95,16 @@ def whatif(
         say(f"wrote {counted(len(table), 'row')} to {output}")
     else:
         say(f"Kept, over {counted(table.attrs['volumes'], 'volume')} (-o FILE gives a row for each test too):")
-        shown = ["variant", *table.attrs["by"], "gates", "echo_share", "heavy_echo_share", "rain_share", "gates_gained", "gates_lost"]
+        shown = [
+            "variant",
+            *table.attrs["by"],
+            "gates",
+            "echo_share",
+            "heavy_echo_share",
+            "rain_share",
+            "gates_gained",
+            "gates_lost",
+        ]
         _say_frame(table[table["test"] == "kept"][shown], 1 + len(table.attrs["by"]))
     _say_skips(table)
     if plot:

@@ -41,5 +41,12 @@ Timeout = Annotated[float, Option("--timeout", metavar="SECONDS", help="The long
 Force = Annotated[bool, Option("--force", help="Redo what is up to date too.")]
 
 
+def prestart_if_local(workers: int | None, scheduler: str | None, cluster: str | None) -> None:
+    if workers != 0 and not scheduler and not cluster:
+        from ..campaign.prestart import prestart_workers
+
+        prestart_workers()
+
+
 def source_options(anon: bool) -> dict[str, Any] | None:
     return {"anon": True} if anon else None

@@ -44,6 +44,7 @@ def run(
         return
     if not output:
         raise UsageError("say where the results go, with -o STORE")
+    o.prestart_if_local(workers, scheduler, cluster)
     from ..campaign.runner import reprocess
 
     with progress_bar("volumes") as progress:
@@ -62,7 +63,9 @@ def _preview(inputs: list[str], output: str | None, request: dict[str, Any], for
     loads = preview(gather(inputs, Request(**request)), Folder(output) if output else None, force)
     rows = [(site, load.volumes, load.bytes, load.to_do) for site, load in loads.items()]
     total = ("total", *(sum(row[column] for row in rows) for column in (1, 2, 3)))  # type: ignore[misc]
-    say_table(("site", "volumes", "bytes", "to do"), ([str(row[0]), *(f"{n:,}" for n in row[1:])] for row in (*rows, total)))
+    say_table(
+        ("site", "volumes", "bytes", "to do"), ([str(row[0]), *(f"{n:,}" for n in row[1:])] for row in (*rows, total))
+    )
 
 
 def _say_summary(summary: "Summary", store: str) -> None:
@@ -89,7 +92,8 @@ def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help=
     if as_json:
         typer.echo(json.dumps(state, indent=2))
         return
-    say(f"{state['store']}: {counted(state['volumes'], 'volume')}, {counted(state['distinct_settings'], 'set')} of settings")
+    sets = counted(state["distinct_settings"], "set")
+    say(f"{state['store']}: {counted(state['volumes'], 'volume')}, {sets} of settings")
     counts = ("volumes", "partial", "unfinished")
     say_table(
         ("site", "stacks", "first", "last", "tests skipped", *counts),
@@ -113,6 +117,7 @@ def settings(settings: o.SettingsFile = None, overrides: o.Set = None) -> None:
 
 def demo(output: o.OutFolder = "dpqc-demo", workers: o.Workers = None) -> None:
     """Simulate a small campaign and run everything on it. Needs no data and no network."""
+    o.prestart_if_local(workers, None, None)
     from ..demo import run_demo
 
     say("These data are simulated: two radars with rain, a melting layer, insects, clutter, AP and a spike.")

@@ -74,7 +74,10 @@ def plot(
 
 def _say_outputs(outputs: "Outputs", folder: str, noun: str) -> None:
     others = {"up to date": len(outputs.up_to_date), "failed": len(outputs.failed)}
-    say(f"{folder}: wrote {counted(len(outputs.written), noun)}" + "".join(f", {n:,} {label}" for label, n in others.items() if n))
+    say(
+        f"{folder}: wrote {counted(len(outputs.written), noun)}"
+        + "".join(f", {n:,} {label}" for label, n in others.items() if n)
+    )
     say_failures(outputs.failed)
 
 

@@ -41,7 +41,9 @@ def simulated_campaign() -> Iterator[tuple[Volume, list[np.ndarray]]]:
     yield simulate_volume(RADARS[0], START + timedelta(minutes=4), rhi_azimuth=40.0, rays=150)
 
 
-def run_demo(output: PathLike, workers: int | None = None, progress: Progress | None = None) -> tuple[Summary, dict[str, str]]:
+def run_demo(
+    output: PathLike, workers: int | None = None, progress: Progress | None = None
+) -> tuple[Summary, dict[str, str]]:
     """Returns the run's summary, and where each product is."""
     from .. import explain, export_uf, plot_store, report, stats
     from ..analysis.tables import write_table
@@ -58,7 +60,9 @@ def run_demo(output: PathLike, workers: int | None = None, progress: Progress | 
         names, stem = list(volume.sweeps[0].fields), f"radar/{volume.site}/{volume.site}_{volume.time:%Y%m%d_%H%M%S}"
         as_uf = volume.site == RADARS[0].site
         keys.append(stem + (".uf.gz" if as_uf else ".nc"))
-        folder.write({keys[-1]: gzip.compress(encode_uf(volume, names), 1) if as_uf else encode_cfradial(volume, names)})
+        folder.write(
+            {keys[-1]: gzip.compress(encode_uf(volume, names), 1) if as_uf else encode_cfradial(volume, names)}
+        )
 
     names = ["radar", "catalog.toml", "demo.zarr", "uf", "plots", "explain.png", "stats.csv", "report.html"]
     _, catalog, store, uf, plots, picture, table, page = paths = [f"{folder.url}/{name}" for name in names]
@@ -70,5 +74,14 @@ def run_demo(output: PathLike, workers: int | None = None, progress: Progress | 
     explain(f"{folder.url}/{keys[0]}", picture, soundings=f"{folder.url}/melting_levels.csv", dpi=100)
     write_table(stats(store, "site"), table)
     report(store, page)
-    labels = ("radar files", "catalog", "store", "UF and parameter files", "quick-looks", "each test's effect", "statistics", "report")
+    labels = (
+        "radar files",
+        "catalog",
+        "store",
+        "UF and parameter files",
+        "quick-looks",
+        "each test's effect",
+        "statistics",
+        "report",
+    )
     return summary, dict(zip(labels, paths, strict=True))

@@ -91,7 +91,9 @@ class _Scene:
         snow = np.maximum(height - MELTING_LEVEL_KM, 0)
         core = blob(35, 45, 7) + 0.75 * blob(10, 75, 6) + 0.65 * blob(70, 15, 5)
         shield = np.minimum(1.6 * blob(45, 65, 42), 1)
-        dbz = -32 + 59 * shield + 31 * core + 3.5 * self.texture(1, 8, True) + 7 * melting - 4.5 * snow * (1 - core / 1.6)
+        dbz = (
+            -32 + 59 * shield + 31 * core + 3.5 * self.texture(1, 8, True) + 7 * melting - 4.5 * snow * (1 - core / 1.6)
+        )
         hail = np.clip((dbz - 52) / 5, 0, 1)
         kd = np.where(snow > 0, 0.05, np.minimum(10 ** ((dbz - 47) / 13), 4))
         phase = self.radar.system_phase + 2 * np.cumsum(kd, axis=1) * (self.range[0, 1] - self.range[0, 0])
@@ -100,11 +102,15 @@ class _Scene:
         return {
             "DZ": self.noise(dbz, 0.8),
             "DR": self.noise(dr, 0.25 + 0.5 * faint + hail),
-            "RH": self.noise(0.99 - 0.09 * melting - 0.14 * hail - 0.04 * faint, 0.005 + 0.04 * (melting + hail + faint)),
+            "RH": self.noise(
+                0.99 - 0.09 * melting - 0.14 * hail - 0.04 * faint, 0.005 + 0.04 * (melting + hail + faint)
+            ),
             "PH": self.noise(phase, 2.5 + 6 * faint + 8 * hail + 4 * melting),
         }
 
-    def false_echo(self, dbz: np.ndarray, dr: tuple[float, float], rh: tuple[float, float], phase_spread: float) -> dict[str, np.ndarray]:
+    def false_echo(
+        self, dbz: np.ndarray, dr: tuple[float, float], rh: tuple[float, float], phase_spread: float
+    ) -> dict[str, np.ndarray]:
         phase = self.noise(self.radar.system_phase, phase_spread)
         return {"DZ": dbz, "DR": self.noise(*dr), "RH": self.noise(*rh), "PH": phase}
 
@@ -117,8 +123,15 @@ class _Scene:
         echoes = [
             self.false_echo(floor, (0, 0), (0, 0), 0),
             self.precipitation(),
-            self.false_echo(self.noise(15 - 16 * self.above_ground + 2 * self.texture(2, 5), 2.5), (4.5, 2), (0.72, 0.17), 20),
-            self.false_echo(self.noise(-25 + 70 * low * np.exp(-self.range / 22) + 12 * self.texture(3, 0.8), 4), (0.5, 3), (0.85, 0.12), 45),
+            self.false_echo(
+                self.noise(15 - 16 * self.above_ground + 2 * self.texture(2, 5), 2.5), (4.5, 2), (0.72, 0.17), 20
+            ),
+            self.false_echo(
+                self.noise(-25 + 70 * low * np.exp(-self.range / 22) + 12 * self.texture(3, 0.8), 4),
+                (0.5, 3),
+                (0.85, 0.12),
+                45,
+            ),
             self.false_echo(self.noise(-45 + 85 * ducted + 7 * self.texture(4, 2), 4), (2.5, 2.5), (0.84, 0.11), 24),
             self.false_echo(np.where(in_spike, self.noise(floor + 20, 1), -99), (0, 0.8), (0.35, 0.15), 90),
         ]

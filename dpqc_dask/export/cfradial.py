@@ -49,7 +49,13 @@ def _write_geometry(file: Any, volume: Volume) -> None:
     rays = np.array([sweep.rays for sweep in sweeps], np.int32)
     longest = max(sweeps, key=lambda sweep: sweep.gates)
     times = np.concatenate([sweep.time for sweep in sweeps])
-    sizes = {"time": len(times), "range": longest.gates, "sweep": len(sweeps), "frequency": 1, "string_length": _TEXT_LENGTH}
+    sizes = {
+        "time": len(times),
+        "range": longest.gates,
+        "sweep": len(sweeps),
+        "frequency": 1,
+        "string_length": _TEXT_LENGTH,
+    }
     for dim, size in sizes.items():
         file.createDimension(dim, size)
     file.setncatts({
@@ -78,7 +84,9 @@ def _write_geometry(file: Any, volume: Volume) -> None:
     for name, units in SWEEP_NUMBERS.items():
         per_ray = [np.full(sweep.rays, getattr(sweep, name), "f4") for sweep in sweeps]
         if name == "nyquist_velocity":
-            per_ray = [usual if s.ray_nyquist is None else s.ray_nyquist for s, usual in zip(sweeps, per_ray, strict=True)]
+            per_ray = [
+                usual if s.ray_nyquist is None else s.ray_nyquist for s, usual in zip(sweeps, per_ray, strict=True)
+            ]
         _add(file, name, ("time",), np.concatenate(per_ray), units=units, meta_group="instrument_parameters")
     for name in (*POSITION, "phase_period", "beam_width_h", "beam_width_v"):
         label = f"radar_{name}" if name.startswith("beam") else name

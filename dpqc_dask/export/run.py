@@ -88,7 +88,9 @@ class _Export(SliceJob):
 
     def process(self, item: StoredVolume, fetched: Any) -> Written:
         rows, result = item.rows(self.store), Written()
-        identity = hashlib.sha256(repr((item.content_id, self.slice, self.ending, self.wrap_phase)).encode()).hexdigest()[:16]
+        identity = hashlib.sha256(
+            repr((item.content_id, self.slice, self.ending, self.wrap_phase)).encode()
+        ).hexdigest()[:16]
         for rhi in (False, True):
             numbers = self.slice.sweep_numbers(item, rows, rhi)
             if not numbers:
@@ -96,14 +98,22 @@ class _Export(SliceJob):
             kind = "CfRadial" if self.ending == ".nc" else "1CUF"
             stem = file_stem(item, kind) + ("_rhi" if rhi else "")
             key, parameters = stem + self.ending, f"{stem}_params.txt"
-            if not self.force and identity.encode() in (self.output.read(parameters) or b"") and self.output.read(key, 0, 1):
+            if (
+                not self.force
+                and identity.encode() in (self.output.read(parameters) or b"")
+                and self.output.read(key, 0, 1)
+            ):
                 result.current.append(key)
                 continue
             names = [*(self.slice.fields or FIELDS), *(_FLAGS if self.ending == ".nc" else ())]
             volume = self.slice.cropped(item.load(self.store, names, numbers, rows))
-            data = self._encode(volume, [name for name in names if any(name in s.fields for s in volume.sweeps)], result)
+            data = self._encode(
+                volume, [name for name in names if any(name in s.fields for s in volume.sweeps)], result
+            )
             # The parameter file vouches for the data file, so it goes first and comes back last.
-            outdated = [] if self.ending == ".nc" else [stem + ending for ending in (".uf", ".uf.gz") if ending != self.ending]
+            outdated = (
+                [] if self.ending == ".nc" else [stem + ending for ending in (".uf", ".uf.gz") if ending != self.ending]
+            )
             self.output.delete([parameters, *outdated])
             self.output.write({key: data})
             self.output.write({parameters: _parameter_file(volume, identity).encode()})
@@ -118,12 +128,16 @@ class _Export(SliceJob):
         from .uf import encode_uf, range_drift
 
         if max(map(range_drift, volume.sweeps)) > 0.1:
-            result.warnings.append("UF's whole metres displace the far gates by over a tenth of a gate; CfRadial is exact")
+            result.warnings.append(
+                "UF's whole metres displace the far gates by over a tenth of a gate; CfRadial is exact"
+            )
         for place, sweep in enumerate(volume.sweeps):
             phase = sweep.values("PH") if "PH" in sweep.fields else np.zeros(1)
             if np.fmin.reduce(phase, None) < 0 or np.fmax.reduce(phase, None) > 360:
                 if not self.wrap_phase:
-                    result.warnings.append("PH leaves 0..360, which RSL's C version cannot hold; --wrap-phase folds it back")
+                    result.warnings.append(
+                        "PH leaves 0..360, which RSL's C version cannot hold; --wrap-phase folds it back"
+                    )
                     break
                 volume.sweeps[place] = replace(sweep, fields=sweep.fields | {"PH": phase % 360})
         data = encode_uf(volume, names)

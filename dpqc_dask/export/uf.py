@@ -105,7 +105,9 @@ def encode_uf(volume: Volume, fields: Sequence[str]) -> bytes:
     return b"".join(blocks)
 
 
-def _fill_ray_headers(word: np.ndarray, volume: Volume, sweep: Sweep, number: int, rays_before: int, length: int) -> None:
+def _fill_ray_headers(
+    word: np.ndarray, volume: Volume, sweep: Sweep, number: int, rays_before: int, length: int
+) -> None:
     """`word[:, n]` is word n, counted from 1 as the format does."""
     optional, data = _MANDATORY + 1, _MANDATORY + _OPTIONAL + 1
     today, start = datetime.now(UTC), volume.time
@@ -135,11 +137,19 @@ def _fill_fields(
     data = _MANDATORY + _OPTIONAL + 1
     word[:, data : data + 3] = len(fields), 1, len(fields)
     shared = (
-        0, _words("the first gate's range", sweep.grid.first_gate), _words("the gate spacing", sweep.grid.gate_spacing),
-        gates, _words("the pulse length", sweep.pulse_width, 150e6), _words("the beam width", volume.beam_width_h, 64),
-        _words("the beam width", volume.beam_width_v, 64), MISSING, 0, _words("the wavelength", volume.wavelength, 6400),
-        MISSING, _BLANK, MISSING, MISSING, _BLANK, _words("the PRT", sweep.prt, 1e6), 16,
-    )  # fmt: skip
+        0,  # the first gate's kilometres; all of its range is in the next word
+        _words("the first gate's range", sweep.grid.first_gate),
+        _words("the gate spacing", sweep.grid.gate_spacing),
+        gates,
+        _words("the pulse length", sweep.pulse_width, 150e6),
+        *_words("the beam width", (volume.beam_width_h, volume.beam_width_v), 64),
+        MISSING,  # bandwidth
+        0,  # horizontal polarisation
+        _words("the wavelength", volume.wavelength, 6400),
+        *(MISSING, _BLANK, MISSING, MISSING, _BLANK),  # samples, a threshold's field, value and scale, edit code
+        _words("the PRT", sweep.prt, 1e6),
+        16,  # bits
+    )
     at = data + 3 + 2 * len(fields)
     for place, name in enumerate(fields):
         start = at + _FIELD_HEADER + 2 * (name == "VR")

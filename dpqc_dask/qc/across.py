@@ -32,7 +32,7 @@ def _lanes(a: bool, b: bool, c: bool, d: bool) -> np.uint64:
 
 
 @jit
-def _lane(packed: np.uint64, place: int) -> int:
+def _lane(packed: np.uint64, place: int) -> np.int64:
     return np.int64(packed >> np.uint64(16 * place) & np.uint64(0xFFFF))
 
 

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import reduce
+from importlib.metadata import version
 from itertools import groupby
 from typing import Any, overload
 
@@ -45,6 +46,7 @@ def apply_qc(
         raise UsageError(f"apply_qc takes an xarray Dataset or DataTree, not {type(data).__name__}")
     custom = settings.fields if settings else {}
     origins = {path: source_format(sweep, root_attrs) for path, sweep in sweeps.items()}
+    _warn_of_shifted_rays(sweeps, origins)
     sweeps = {path: conformed(sweep, custom, origins[path]) for path, sweep in sweeps.items()}
     if not any(name in sweep for sweep in sweeps.values() for name in REFLECTIVITIES):
         raise UsageError(
@@ -69,6 +71,12 @@ def apply_qc(
 
 def _warn(message: str) -> None:
     warnings.warn(message, DpqcWarning, stacklevel=3)
+
+
+def _warn_of_shifted_rays(sweeps: Mapping[str, xr.Dataset], origins: Mapping[str, str]) -> None:
+    from_xradar = any(origins[path] == "sigmet" and "DBZH" in sweep for path, sweep in sweeps.items())
+    if from_xradar and version("xradar").startswith("0.12."):
+        _warn("xradar 0.12 puts a Sigmet file's fields one ray out of step with each other; use read_volume")
 
 
 def _is_sweep(dataset: xr.Dataset) -> bool:
@@ -112,7 +120,9 @@ def _apply(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any
         pieces.append(_apply_one(sweep.isel(time=slice(start, stop)), Settings.model_validate_json(text), known))
         start = stop
     fills = {"qc_restored": np.uint16(0)}
-    return xr.concat(pieces, "time", data_vars="all", coords="minimal", compat="override", join="override", fill_value=fills)
+    return xr.concat(
+        pieces, "time", data_vars="all", coords="minimal", compat="override", join="override", fill_value=fills
+    )
 
 
 def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> xr.Dataset:
@@ -125,15 +135,22 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
         gridded["qc_restored"] = verdict.restored
     order = next(iter(scan.fields.values())).dims
     results = {
-        name: xr.Variable(order, values.transpose(*order).data, variable_attrs(name)) for name, values in gridded.items()
+        name: xr.Variable(order, values.transpose(*order).data, variable_attrs(name))
+        for name, values in gridded.items()
     }
     skipped = verdict.skipped if isinstance(verdict.skipped, xr.Variable) else xr.Variable((), verdict.skipped)
-    results["skipped_tests"] = xr.Variable(skipped.dims, skipped.data.astype(np.uint16), variable_attrs("skipped_tests"))
+    results["skipped_tests"] = xr.Variable(
+        skipped.dims, skipped.data.astype(np.uint16), variable_attrs("skipped_tests")
+    )
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" in sweep.variables:
-        results["settings"] = sweep["settings"].variable.copy(data=np.full(sweep["settings"].shape, settings.model_dump_json(), object))
+        results["settings"] = sweep["settings"].variable.copy(
+            data=np.full(sweep["settings"].shape, settings.model_dump_json(), object)
+        )
     others = {name: sweep.variables[name] for name in sweep.data_vars if name not in scan.fields}
-    return xr.Dataset(results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs)
+    return xr.Dataset(
+        results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs
+    )
 
 
 def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:

@@ -37,16 +37,17 @@ class Verdict:
         }
 
 
-def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
+def judge(scan: Scan, settings: Settings, qc_height_km: Any, *, flags_only: bool = False) -> Verdict:
+    """With `flags_only`, which is faster, the verdict has no field but CZ."""
     fields = dict(scan.fields)
     fields["CZ"] = starting_reflectivity(scan, settings.cz.source)
     for name, offset in (("CZ", settings.calibration.dbz), ("DR", settings.calibration.dr)):
         if offset and name in fields:
             fields[name] = ufuncs.calibrate(fields[name], offset)
     cz = fields["CZ"]
-    limits = _limits(settings)
+    limits = _limits(settings, flags_only)
     flags, unfolded, sd, kd = ufuncs.judge_ray(
-        cz if settings.no_echo.enabled else reduce(np.fmax, fields.values()),
+        cz if settings.no_echo.enabled else reduce(xr.Variable.fillna, fields.values()),
         *(fields.get(name, cz) for name in ("CZ", "DR", "RH", "PH", "KD", "SQ")),
         scan.range,
         scan.elevation,
@@ -62,7 +63,7 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
         fields["KD"] = kd
 
     has = {name: scan.has(name) for name in ("RH", "DR", "PH", "SQ")}
-    has |= {"SD": has["PH"], "CZ": True, None: True}  # type: ignore[dict-item]
+    has |= {"SD": has["PH"], "CZ": True}
     has["KD"] = (scan.has("KD") & bool(limits.kd_from_file)) | (has["PH"] & bool(limits.kd_from_phase))
     needs = {"rh": "RH", "dr": "DR", "sd": "SD", "kd": "KD", "ap": "DR", "sq": "SQ", "neighbourhood": "RH"}
     skipped: Any = sum((1 - has[name]) * BIT[test] for test, name in needs.items() if settings.runs(test))
@@ -74,7 +75,8 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any) -> Verdict:
 
     flags, restored = _optional_steps(scan, settings, flags, cz, sd)
     has_echo = reduce(lambda a, b: a | b, map(scan.has, REFLECTIVITIES))
-    return Verdict(flags, {name: fields[name] for name in FIELDS if name in fields}, skipped * has_echo, restored)
+    shown = {name: fields[name] for name in (["CZ"] if flags_only else FIELDS) if name in fields}
+    return Verdict(flags, shown, skipped * has_echo, restored)
 
 
 def _optional_steps(
@@ -89,7 +91,15 @@ def _optional_steps(
         )  # fmt: skip
     if removes or restores:
         around, storm = settings.neighbourhood, settings.protect
-        numbers = around.width_deg, around.length_km, removes, around.min_share, restores, storm.min_dbz, storm.min_share
+        numbers = (
+            around.width_deg,
+            around.length_km,
+            removes,
+            around.min_share,
+            restores,
+            storm.min_dbz,
+            storm.min_share,
+        )
         flags, restored = ufuncs.weigh_neighbours(
             flags, cz, rh, sd, scan.scan_angle, scan.range, scan.has("RH"), rays=scan.rays, numbers=numbers
         )
@@ -126,7 +136,7 @@ def starting_reflectivity(scan: Scan, source: str) -> xr.Variable:
     return start
 
 
-def _limits(settings: Settings) -> ray.Limits:
+def _limits(settings: Settings, flags_only: bool) -> ray.Limits:
     heights = {}
     for name in _HEIGHT_LIMITED:
         test = getattr(settings, name)
@@ -152,11 +162,12 @@ def _limits(settings: Settings) -> ray.Limits:
         kd_min_gates=settings.kd.min_gates,
         kd_from_file=settings.kd.source != "regression",
         kd_from_phase=settings.kd.source != "file",
+        flags_only=flags_only,
         **heights,
     )
 
 
-def _regions(settings: Settings) -> Iterator[tuple[str, Area, Any, ray.Region]]:
+def _regions(settings: Settings) -> Iterator[tuple[str, Area, str, ray.Region]]:
     """Each test that acts on an area: its name, the area, the field that it reads, and its numbers."""
     wanted: list[tuple[str, Area, tuple[str, float | None, float | None] | None]] = []
     wanted += [("sector", sector, sector.condition) for sector in settings.sectors]
@@ -168,12 +179,12 @@ def _regions(settings: Settings) -> Iterator[tuple[str, Area, Any, ray.Region]]:
         wanted.append(("no_precip", Area(), None))
     for test, area, condition in wanted:
         if settings.runs(test):
-            name, low, high = condition or (None, math.inf, -math.inf)
+            name, low, high = condition or ("CZ", math.inf, -math.inf)
             near_km, far_km = area.range_km or _ANY
             yield test, area, name, ray.Region(
                 BIT[test], *area.azimuth, *(area.elevation or _ANY), near_km * 1000, far_km * 1000,
                 *(area.height_km or _ANY), -math.inf if low is None else low, math.inf if high is None else high,
-                test != "ph_sector", _GONE_BEFORE.get(name or "", ray.NO_ECHO),
+                test != "ph_sector", _GONE_BEFORE.get(name, ray.NO_ECHO),
             )  # fmt: skip
 
 

@@ -52,6 +52,7 @@ class Limits(NamedTuple):
     kd_min_gates: float
     kd_from_file: float
     kd_from_phase: float
+    flags_only: float  # the derived fields then hold anything outside the surviving gates
 
 
 class Region(NamedTuple):
@@ -89,7 +90,7 @@ def _gates_below(range_m: np.ndarray, sine: float, altitude_m: float, height_km:
     if not (radius > 0 and room > 0):
         return 0, 0
     middle, half = -EARTH_KM * sine * 1000, math.sqrt(room) * 1000
-    return np.searchsorted(range_m, middle - half, side="right"), np.searchsorted(range_m, middle + half)
+    return int(np.searchsorted(range_m, middle - half, side="right")), int(np.searchsorted(range_m, middle + half))
 
 
 @jit
@@ -102,6 +103,13 @@ def _fail_outside(
     for gate in range(flags.size):
         passes = (values[gate] >= least) & (values[gate] <= most)
         flags[gate] |= np.uint16(0 if passes | (flags[gate] & ignored != 0) else bit)
+
+
+@jit
+def _blank(unfolded: np.ndarray, sd: np.ndarray, kd: np.ndarray) -> None:
+    for values in (unfolded, sd, kd):
+        for gate in range(values.size):
+            values[gate] = np.nan
 
 
 @jit
@@ -147,7 +155,9 @@ def _unfold(ph: np.ndarray, rh: np.ndarray, has_rh: bool, gates: np.ndarray, per
 
 
 @jit
-def _deviation(ph: np.ndarray, gates: np.ndarray, window: int, needed: float, sums: np.ndarray, out: np.ndarray) -> None:
+def _deviation(
+    ph: np.ndarray, gates: np.ndarray, window: int, needed: float, sums: np.ndarray, out: np.ndarray
+) -> None:
     """Sample standard deviation at each of `gates`, from running sums in float64."""
     first, last, half = np.int64(gates[0]), np.int64(gates[-1]), window // 2
     phases = ph[first : last + 1]
@@ -156,7 +166,7 @@ def _deviation(ph: np.ndarray, gates: np.ndarray, window: int, needed: float, su
     for place in range(phases.size):
         value = np.float64(phases[place])
         known = value == value
-        value = value if known else 0.0
+        value = value if known else np.float64(0)
         count, total, squares = count + known, total + value, squares + value * value
         sums[place + 1, 0], sums[place + 1, 1], sums[place + 1, 2] = count, total, squares
     for gate in gates:
@@ -200,7 +210,7 @@ def _half_slope(
 def _as_limits(v: np.ndarray) -> Limits:
     return Limits(
         v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], v[10], v[11], v[12], v[13], v[14], v[15],
-        v[16], v[17], v[18], v[19], v[20], v[21], v[22], v[23], v[24],
+        v[16], v[17], v[18], v[19], v[20], v[21], v[22], v[23], v[24], v[25],
     )  # fmt: skip
 
 
@@ -219,9 +229,8 @@ def judge_ray(
     cz_min = np.float32(limits.cz_min)
     for gate in range(flags.size):
         flags[gate] = NO_ECHO if echo[gate] != echo[gate] else CZ if cz[gate] < cz_min else 0
-        unfolded[gate] = np.nan
-    for gate in range(flags.size):
-        sd[gate] = kd[gate] = np.nan
+    if not limits.flags_only:
+        _blank(unfolded, sd, kd)
     end = flags.size
     while end and flags[end - 1] == NO_ECHO:
         end -= 1
@@ -249,12 +258,17 @@ def judge_ray(
     gates = _survivors(flags[:end], np.empty(end + 1, np.uint32))
     if not gates.size:
         return
+    if limits.flags_only:
+        span = slice(gates[0], gates[-1] + 1)
+        _blank(unfolded[span], sd[span], kd[span])
     sums = np.empty((end + 1, 5))
     cuts = _stretches(gates, max(limits.sd_window, limits.kd_window_light, limits.kd_window_heavy, 48.0))
     if has & HAS_PH:
         _unfold(ph, rh, has & HAS_RH != 0, gates, period if limits.unfold else np.inf, unfolded)
         for place in range(cuts.size - 1):
-            _deviation(unfolded, gates[cuts[place] : cuts[place + 1]], int(limits.sd_window), limits.sd_min_gates, sums, sd)
+            _deviation(
+                unfolded, gates[cuts[place] : cuts[place + 1]], int(limits.sd_window), limits.sd_min_gates, sums, sd
+            )
         _fail_outside(flags, sd, below(limits.sd_height), -np.inf, limits.sd_max, SD, BEFORE_PHASE)
     if has & HAS_KD and limits.kd_from_file:
         for gate in gates:

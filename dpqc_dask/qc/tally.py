@@ -54,7 +54,7 @@ def sum_rain(verdict: Verdict, weights: tuple[np.ndarray, np.ndarray]) -> np.nda
 
 @jit
 def _row(flag: int) -> int:
-    return trailing_zeros(np.int64(flag) | 1 << KEPT_ROW)
+    return trailing_zeros(np.int64(flag) | 1 << KEPT_ROW)  # type: ignore[call-arg]
 
 
 @jit

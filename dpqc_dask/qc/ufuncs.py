@@ -1,6 +1,7 @@
 """Compiled gufuncs under `xr.apply_ufunc`, for arrays in memory and dask arrays alike."""
 
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -25,7 +26,7 @@ class Kernel:
     def __call__(self, *inputs: Any, rays: str | None = None, numbers: Any = None) -> Any:
         """Apply along `range`, or over whole sweeps if `rays` names their dimension."""
         gates = [rays, "range"] if rays else ["range"]
-        cores = [{"g": gates, "r": ["range"], "a": [rays], ".": []}[letter] for letter in self.along]
+        cores: list[Any] = [{"g": gates, "r": ["range"], "a": [rays], ".": []}[letter] for letter in self.along]
         return xr.apply_ufunc(
             _on_arrays,
             *map(_unsplit, inputs, cores),
@@ -48,10 +49,17 @@ def _unsplit(variable: Any, core: list[Any]) -> Any:
     return variable
 
 
+@cache
+def _compiled(kernel: Kernel) -> tuple[Any, str]:
+    """The ufunc, and the type codes of its arguments."""
+    ufunc = getattr(import_module(f"{__package__}.{kernel.module}"), kernel.name)
+    return ufunc, ufunc.types[0]
+
+
 def _on_arrays(*arrays: Any, kernel: Kernel, cores: tuple[int, ...], numbers: tuple[float, ...] | None) -> Any:
-    gufunc = getattr(import_module(f"{__package__}.{kernel.module}"), kernel.name)
+    gufunc, kinds = _compiled(kernel)
     # The gufuncs assume contiguous core dimensions, which lets their loops use vector instructions.
-    inputs = [np.asarray(array, kind, order="C") for array, kind in zip(arrays, gufunc.types[0], strict=False)]
+    inputs = [np.asarray(array, kind, order="C") for array, kind in zip(arrays, kinds, strict=False)]
     outer = np.broadcast_shapes(*(a.shape[: a.ndim - core] for a, core in zip(inputs, cores, strict=True)))
     core_shape = () if kernel.reduces else inputs[0].shape[inputs[0].ndim - cores[0] :]
     outputs: list[np.ndarray] = [np.empty(outer + core_shape, kind) for kind in kernel.outputs]

@@ -52,7 +52,7 @@ def _typical(values: Any) -> float:
     """The median of what is not missing; NaN if all is."""
     if np.asarray(values).dtype.kind == "m":
         values = values / np.timedelta64(1, "s")
-    numbers = np.ma.masked_invalid(np.ma.asarray(values, float)).compressed()
+    numbers: np.ndarray = np.ma.masked_invalid(np.ma.asarray(values, float)).compressed()
     numbers = numbers[numbers != -9999]
     return float(np.median(numbers)) if numbers.size else math.nan
 
@@ -81,7 +81,9 @@ def _describe_odim(path: Path) -> Volume | None:
             next((ids[key] for key in ("NOD", "RAD", "WMO", "PLC") if ids.get(key, "").strip("0")), ""),
             "odim",
             [],
-            *(_typical(where.get(key, math.nan)) for key in ("lat", "lon", "height")),
+            latitude=_typical(where.get("lat", math.nan)),
+            longitude=_typical(where.get("lon", math.nan)),
+            altitude=_typical(where.get("height", math.nan)),
             wavelength=_typical(how.get("wavelength", math.nan)) / 100,
             beam_width_h=_typical(how.get("beamwH", beam_width)),
             beam_width_v=_typical(how.get("beamwV", beam_width)),
@@ -109,7 +111,9 @@ def _describe_cfradial(data: bytes) -> tuple[Volume, bool]:
             next((name for name in names if name not in ("", "None")), ""),
             "cfradial",
             [],
-            *map(number, ("latitude", "longitude", "altitude")),
+            latitude=number("latitude"),
+            longitude=number("longitude"),
+            altitude=number("altitude"),
             wavelength=SPEED_OF_LIGHT / (number("frequency") or math.nan),
             beam_width_h=number("radar_beam_width_h"),
             beam_width_v=number("radar_beam_width_v"),
@@ -144,7 +148,9 @@ def _sweep(node: xr.Dataset, custom: dict[str, str], with_gates: bool) -> Sweep:
     if time.dtype.kind != "M":
         raise ReadError("its ray times have no usable units")
     azimuth = node["azimuth"].to_numpy()
-    fixed_angle = next((_typical(node[key].values) for key in ("sweep_fixed_angle", "fixed_angle") if key in node), math.nan)
+    fixed_angle = next(
+        (_typical(node[key].values) for key in ("sweep_fixed_angle", "fixed_angle") if key in node), math.nan
+    )
     if math.isnan(fixed_angle):
         fixed_angle = _typical(azimuth if mode == "rhi" else elevation)
     sweep = Sweep(_grid(mode, ranges), fixed_angle, azimuth, elevation, time, len(ranges), fields)

@@ -180,7 +180,7 @@ def _read_sweep(
 
 def _chosen_types(kinds: list[int], custom: dict[str, str]) -> dict[str, tuple[int, int]]:
     """Our name -> the place of its data type in each ray, and the type that it is coded as."""
-    chosen = {}
+    chosen: dict[str, tuple[int, int]] = {}
     for names in (_ONE_BYTE, _TWO_BYTE):
         chosen |= {names[kind]: (place, kind) for place, kind in enumerate(kinds) if kind in names}
     for place, kind in enumerate(kinds):

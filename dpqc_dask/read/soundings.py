@@ -75,7 +75,8 @@ _WYOMING_TITLE = re.compile(r"(.*?)\bat\s+(\d\d)\s*(?:Z|UTC)\s+(\d\d?\s+[A-Za-z]
 
 def _wyoming_list(lines: list[str]) -> Iterator[Sounding]:
     profiles: list[tuple[datetime | None, str, list[Level]]] = []
-    time, station, ends = None, "", []
+    time, station = None, ""
+    ends: list[int] = []
     for number, line in enumerate(lines, 1):
         cells = list(re.finditer(r"\S+", line))
         with blaming(f"line {number}"):
@@ -87,7 +88,8 @@ def _wyoming_list(lines: list[str]) -> Iterator[Sounding]:
                 time, ends = None, [cell.end() for cell in cells]
             elif ends and len(cells) >= 3 and re.fullmatch(r"\d+[.,]\d+", cells[0].group()):
                 # Blank cells shift the words, so a short row counts only if it is still aligned.
-                if len(cells) == len(ends) or cells[2].end() - cells[0].end() == ends[2] - ends[0]:
+                aligned = cells[2].end() - cells[0].end() == ends[2] - ends[0]
+                if aligned or len(cells) == len(ends):
                     profiles[-1][2].append((_plain_number(cells[1].group()), _plain_number(cells[2].group())))
     return (Sounding(time, melting_level(levels), station) for time, station, levels in profiles)
 

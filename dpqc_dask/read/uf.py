@@ -116,7 +116,7 @@ def _sweep(rays: list[_Ray], mode: str, custom: dict[str, str], with_gates: bool
     header = next(iter(rays[0].fields.values()))[0]
     sweep.scan_rate = math.nan if words[37] in (0, words[45]) else abs(words[37]) / 64
     sweep.prt, sweep.pulse_width = _positive(header[17]) / 1e6, _positive(header[6]) / 150e6
-    velocity_headers = [ray.fields.get(names.get("VR", ""), ((),))[0] for ray in rays]
+    velocity_headers = [ray.fields[names["VR"]][0] if names.get("VR") in ray.fields else np.empty(0) for ray in rays]
     set_nyquist(sweep, np.array([own[19] / own[1] if len(own) > 19 else np.nan for own in velocity_headers]))
     return sweep
 

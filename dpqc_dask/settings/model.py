@@ -81,7 +81,7 @@ class Cz(Test):
 class Rh(LowTest):
     """Removes low or missing correlation, below the QC height."""
 
-    min: float = Field(0.8, ge=0, le=2)
+    min: float = Field(default=0.8, ge=0, le=2)
 
 
 class Dr(LowTest):
@@ -146,7 +146,7 @@ class ConeOfSilence(Test):
     """Removes everything near the radar."""
 
     enabled: bool = False
-    max_range_km: float = Field(5.0, ge=0)
+    max_range_km: float = Field(default=5.0, ge=0)
     max_elevation: float = _says(20.0, "degrees")
 
 
@@ -159,13 +159,13 @@ class NoPrecip(Test):
 class Area(StrictModel):
     azimuth: tuple[Azimuth, Azimuth] = (0.0, 360.0)
     range_km: Span | None = None
-    sweeps: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(None, min_length=1)
+    sweeps: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(default=None, min_length=1)
     elevation: Span | None = None
     height_km: Span | None = None
 
 
 class Sector(Area):
-    rh_min: float | None = Field(None, ge=0, le=2)
+    rh_min: float | None = Field(default=None, ge=0, le=2)
     field: FieldName | None = None
     min: float | None = None
     max: float | None = None
@@ -211,8 +211,8 @@ class Radar(StrictModel):
     """Replaces what the files say of the radar."""
 
     id: str | None = _says(None, "the site's ID", min_length=1)
-    latitude: float | None = Field(None, ge=-90, le=90)
-    longitude: float | None = Field(None, ge=-180, le=180)
+    latitude: float | None = Field(default=None, ge=-90, le=90)
+    longitude: float | None = Field(default=None, ge=-180, le=180)
     altitude_m: float | None = _says(None, "of the antenna, above sea level", ge=-500, le=9000)
 
 

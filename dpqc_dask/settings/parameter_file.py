@@ -59,9 +59,7 @@ def _switch(on: Any) -> str:
     return "yes" if on else "no"
 
 
-def format_parameter_file(
-    settings: Settings, time: datetime, melting_level: float, notes: Mapping[str, str]
-) -> str:
+def format_parameter_file(settings: Settings, time: datetime, melting_level: float, notes: Mapping[str, str]) -> str:
     """The file for one volume. It gives the QC height that was really used as the fixed one."""
     settings = settings.updated({"qc_height.km": settings.height_km(melting_level)})
     values, unwritten = flattened(settings.model_dump()), changes_from_defaults(settings)

@@ -38,7 +38,7 @@ def toml_value(value: Any) -> str:
 
 def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """A nested table by dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

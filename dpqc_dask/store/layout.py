@@ -106,7 +106,9 @@ COLUMNS = {
     "recorded_fields": Array(_PER_SWEEP, "uint16", 0, {"bits": " ".join(FIELDS)}),
     "skipped_tests": Array(_PER_SWEEP, "uint16", 0, variable_attrs("skipped_tests")),
     **{name: _float(_PER_SWEEP, units, "float32") for name, units in SWEEP_NUMBERS.items()},
-    "gate_counts": Array((*_PER_SWEEP, "table_row", "measure"), "uint32", 0, _TABLE_LABELS | {"measures": " ".join(MEASURES)}),
+    "gate_counts": Array(
+        (*_PER_SWEEP, "table_row", "measure"), "uint32", 0, _TABLE_LABELS | {"measures": " ".join(MEASURES)}
+    ),
     "rain": Array(("time", "table_row"), "float64", 0.0, _TABLE_LABELS | {"units": "mm h-1 km2"}),
     "rain_sweep": Array(_PER_VOLUME, "int16", -1, {"long_name": "index along sweep that rain is summed on"}),
 }
@@ -155,7 +157,12 @@ class Stack:
     @property
     def attrs(self) -> dict[str, Any]:
         grid = self.grid
-        return {"site": self.site, "sweep_mode": grid.mode, "first_gate": grid.first_gate, "gate_spacing": grid.gate_spacing}
+        return {
+            "site": self.site,
+            "sweep_mode": grid.mode,
+            "first_gate": grid.first_gate,
+            "gate_spacing": grid.gate_spacing,
+        }
 
     def nodes(self) -> dict[str, dict[str, Any]]:
         """The metadata of the group and its arrays, by path within the site."""

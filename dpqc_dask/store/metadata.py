@@ -76,7 +76,9 @@ def read_stacks(store: Folder, site: str) -> list[Stack]:
 
 def write_stacks(store: Folder, site: str, stacks: Collection[Stack], changed: Collection[str]) -> None:
     nodes = {path: node for stack in stacks for path, node in stack.nodes().items()}
-    store.write({f"{site}/{path}/{NODE}": as_json(node) for path, node in nodes.items() if path.split("/")[0] in changed})
+    store.write(
+        {f"{site}/{path}/{NODE}": as_json(node) for path, node in nodes.items() if path.split("/")[0] in changed}
+    )
     store.write({f"{site}/{NODE}": as_json(group_metadata({}, _consolidated(nodes)))})
 
 

@@ -39,7 +39,9 @@ def _pack_values(
     held = False
     for row in range(rays):
         span = slice(gate, gate + gates)
-        held |= _pack_ray(values[ray + row][span], flags[ray + row][span], np.uint16(mask), np.float32(scale), tile[row])
+        held |= _pack_ray(
+            values[ray + row][span], flags[ray + row][span], np.uint16(mask), np.float32(scale), tile[row]
+        )
     tile[rays:] = MISSING
     return held
 

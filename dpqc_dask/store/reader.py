@@ -97,7 +97,12 @@ def lazy_stack(store: Folder, rows: Rows) -> xr.Dataset:
     """`rows` must have every column but the tables."""
     sweeps = int(rows.columns["n_sweeps"].max())
     columns = {name: v[:, :sweeps] if "sweep" in COLUMNS[name].dims else v for name, v in rows.columns.items()}
-    sizes = {"time": len(rows), "sweep": sweeps, "ray": int(columns["n_rays"].max()), "range": int(columns["n_gates"].max())}
+    sizes = {
+        "time": len(rows),
+        "sweep": sweeps,
+        "ray": int(columns["n_rays"].max()),
+        "range": int(columns["n_gates"].max()),
+    }
     where = [columns[name] for name in ("content_id", "stored_arrays", "n_rays", "n_gates")]
     locations = _Locations(store / rows.stack.path, rows.slots, *where)
     token = tokenize(locations.folder.url, rows.slots, columns["content_id"])
@@ -105,7 +110,11 @@ def lazy_stack(store: Folder, rows: Rows) -> xr.Dataset:
     for name in bulk_names(int(np.bitwise_or.reduce(columns["stored_arrays"]))):
         array = _StoredArray(name, tuple(sizes[dim] for dim in BULK[name].dims), locations)
         bulk[name] = dask.array.from_array(
-            array, (1, 1, *array.shape[2:]), f"{name}-{token}", fancy=False, meta=np.empty((0,) * array.ndim, array.dtype)
+            array,
+            (1, 1, *array.shape[2:]),
+            f"{name}-{token}",
+            fancy=False,
+            meta=np.empty((0,) * array.ndim, array.dtype),
         )
     shown = {name: values for name, values in columns.items() if name not in _BOOKKEEPING}
     return stack_dataset(replace(rows.stack, sizes=sizes), shown, bulk)

@@ -16,7 +16,7 @@ from .table import Rows, site_rows
 def store_status(store: PathLike, *, storage_options: Options = None) -> dict[str, Any]:
     """Sites, stacks, counts and failed files, as plain values that JSON can hold."""
     folder = require(Folder(store, storage_options))
-    sites, versions, settings = {}, set(), set()
+    sites, versions, settings = {}, set[str](), set[str]()
     for site in site_names(folder):
         stacks = site_rows(folder, site, ("partial", "skipped_tests", "settings", "package_version", "melting_level"))
         if stacks:

@@ -47,7 +47,9 @@ def encode_block(stack: Stack, name: str, block: int, values: np.ndarray) -> dic
     if "sweep" not in COLUMNS[name].dims:
         return {f"{stack.path}/{_keys(name, block, 0)[0]}": encode(values)}
     keys = _keys(name, block, values.shape[1])
-    return {f"{stack.path}/{key}": encode(chunk) for key, chunk in zip(keys, np.split(values, len(keys), 1), strict=True)}
+    return {
+        f"{stack.path}/{key}": encode(chunk) for key, chunk in zip(keys, np.split(values, len(keys), 1), strict=True)
+    }
 
 
 def read_columns(store: Folder, stack: Stack, names: Iterable[str], blocks: Iterable[int] | None = None) -> Columns:

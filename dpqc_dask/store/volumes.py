@@ -82,7 +82,9 @@ class StoredVolume:
             scan_name=row["scan_name"], partial=bool(row["partial"]), start=self.time, attrs=attrs,
         )  # fmt: skip
 
-    def _sweep(self, folder: Folder, stack: Stack, slot: int, row: Row, index: int, names: Collection[str] | None) -> Sweep:
+    def _sweep(
+        self, folder: Folder, stack: Stack, slot: int, row: Row, index: int, names: Collection[str] | None
+    ) -> Sweep:
         shape = int(row["n_rays"][index]), int(row["n_gates"][index])
         stored = bulk_names(int(row["stored_arrays"]))
         gridded = field_names(int(row["recorded_fields"][index])) + [name for name in stored if name.startswith("qc_")]
@@ -119,7 +121,9 @@ def find_volumes(
         most_sweeps, recorded = max(most_sweeps, numbers.max() + 1), recorded | np.bitwise_or.reduce(bits, None)
         wanted = (bits & field_bits(fields or FIELDS) != 0) & (sweeps is None or np.isin(numbers, list(sweeps)))
         rows = rows.where(wanted.any(1))
-        for time, content_id, slot in zip(rows.times, rows.columns["content_id"].tolist(), rows.slots.tolist(), strict=True):
+        for time, content_id, slot in zip(
+            rows.times, rows.columns["content_id"].tolist(), rows.slots.tolist(), strict=True
+        ):
             places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot))
     lacking = [name for name in fields or () if name not in field_names(recorded)]
     if most_sweeps and (lacking or not places):

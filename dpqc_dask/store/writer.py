@@ -83,7 +83,7 @@ class StackWriter:
         self.write_finished({slot // BLOCK for slot in changed})
 
     def write_finished(self, blocks: set[int]) -> None:
-        objects = {}
+        objects: dict[str, bytes] = {}
         for block in blocks:
             marks = np.array([slot in self.finished for slot in range(block * BLOCK, (block + 1) * BLOCK)])
             objects |= encode_block(self.stack, "finished", block, marks)
@@ -94,7 +94,12 @@ class StackWriter:
         old = self.stack
         sizes, arrays = dict(old.sizes), old.arrays
         for slot, row in self.written.items():
-            needed = {"time": slot + 1, "sweep": row["n_sweeps"], "ray": max(row["n_rays"]), "range": max(row["n_gates"])}
+            needed = {
+                "time": slot + 1,
+                "sweep": row["n_sweeps"],
+                "ray": max(row["n_rays"]),
+                "range": max(row["n_gates"]),
+            }
             sizes = {dim: max(size, needed[dim]) for dim, size in sizes.items()}
             arrays |= row["stored_arrays"]
         new_blocks = range(-(-old.sizes["time"] // BLOCK), -(-sizes["time"] // BLOCK))
@@ -108,7 +113,7 @@ class StackWriter:
                     column[slot % BLOCK, : row["n_sweeps"]] = row[name]
                 else:
                     column[slot % BLOCK] = row[name]
-        objects = {}
+        objects: dict[str, bytes] = {}
         for block, columns in self._blocks.items():
             for name, values in columns.items():
                 objects |= encode_block(old, name, block, values)
@@ -157,11 +162,10 @@ class SiteWriter:
         for writer in known.values():
             writer.write_finished(set(range(-(-writer.length // BLOCK))))
         for name in site.names():
-            writer = known.get(name)
             if name.startswith(f".{NODE}"):
                 site.delete([name])
             elif name != NODE and not name.startswith("."):
-                self._clear_stack(site / name, writer)
+                self._clear_stack(site / name, known.get(name))
         if known:
             write_stacks(self.store, self.site, [writer.stack for writer in known.values()], known)
 

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+DATA ?= $(or $(DPQC_TEST_DATA),../shared/data)
+FORMATS := level2 sigmet uf odim cfradial
+
+.PHONY: demo test lint benchmark
+
+# The simulated campaign needs nothing. Where the real test files are present, they are run too.
+demo: $(VENV)/.installed
+	$(VENV)/bin/dpqc demo
+	@if [ -d "$(DATA)/level2" ]; then set -x; $(VENV)/bin/dpqc run $(foreach format,$(FORMATS),"$(DATA)/$(format)") -o out.zarr; fi
+
+test: $(VENV)/.installed-dev
+	$(VENV)/bin/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+benchmark: $(VENV)/.installed-dev
+	$(VENV)/bin/python benchmarks/speed.py
+	$(VENV)/bin/python benchmarks/skill.py
+
+$(VENV)/bin/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/pip install --quiet -e .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/pip install --quiet -e ".[dev]"
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,29 @@
+"""A head start for the local workers of a command.
+
+A fork server loads the kernels once, while the driver is still importing and listing, and workers
+fork from it. It keeps the environment that it started with, so the library never does this itself.
+"""
+
+import atexit
+import os
+import signal
+import sys
+from contextlib import suppress
+from multiprocessing import forkserver
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+
+
+def prestart_workers() -> None:
+    if sys.platform != "linux":
+        return
+    os.environ.update(ONE_THREAD, DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD="forkserver")
+    forkserver.set_forkserver_preload([f"{__package__}.worker_imports"])
+    forkserver.ensure_running()
+    atexit.register(_end_server)
+
+
+def _end_server() -> None:
+    """With nothing to do, it may still be loading when the command ends."""
+    with suppress(OSError, AttributeError, TypeError):
+        os.kill(vars(forkserver)["_forkserver"]._forkserver_pid, signal.SIGKILL)

@@ -1,0 +1,81 @@
+import os
+import shutil
+
+import pytest
+import s3_server
+from hypothesis import HealthCheck, settings
+from support import REAL_FOLDERS, real_data, write_series
+
+from dpqc_dask import reprocess
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+# No test may find real credentials, or the real archive behind a shipped catalog.
+for name in [name for name in os.environ if name.startswith(("AWS_", "NPOL_DIR", "KPOL_DIR"))]:
+    del os.environ[name]
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    AWS_CONFIG_FILE=os.devnull,
+    PYART_QUIET="1",
+)
+
+
+@pytest.fixture(scope="session")
+def real_store(tmp_path_factory):
+    """All real volumes with the paper's settings. Tests must not change it."""
+    store = tmp_path_factory.mktemp("real") / "real.zarr"
+    summary = reprocess([real_data() / folder for folder in REAL_FOLDERS], store, workers=0)
+    assert not summary.failed
+    return store
+
+
+@pytest.fixture
+def series(tmp_path):
+    """A folder of six small simulated volumes, five minutes apart."""
+    return write_series(tmp_path / "radar", 6)
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "out.zarr"
+
+
+@pytest.fixture
+def filled_store(series, store):
+    reprocess(series, store, workers=0)
+    return store
+
+
+@pytest.fixture(scope="session")
+def client():
+    from distributed import Client
+
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", set_as_default=False
+    ) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def s3_session():
+    with s3_server.running() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(s3_session, monkeypatch):
+    for name, value in s3_session.environment.items():
+        monkeypatch.setenv(name, value)
+    s3_session.control()
+    return s3_session
+
+
+@pytest.fixture(autouse=True)
+def small_footprint(tmp_path):
+    yield
+    shutil.rmtree(tmp_path, ignore_errors=True)
