@@ -34,19 +34,28 @@ def decode_text(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII in every code page, so a wrong guess changes no value.
-        text = data.decode("cp1252", errors="replace")
+    # A legacy code page cannot be told from its bytes. That is harmless in comments and titles; values
+    # go through `legible`.
+    text = data.decode(encoding, errors="replace")
     if "\0" in text:
         raise UsageError("this is not a text file")
     return re.sub(r"\r+\n|\r", "\n", text).translate(_LOOKALIKES)
 
 
+def legible(value: Any) -> Any:
+    if isinstance(value, dict):
+        legible([(key, item) for key, item in value.items() if key.lower() not in ("title", "note")])
+    elif isinstance(value, list | tuple):
+        for item in value:
+            legible(item)
+    elif isinstance(value, str) and "\ufffd" in value:
+        raise UsageError("a value has letters in an unknown code page; save the file as UTF-8")
+    return value
+
+
 def parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return dict(legible(tomllib.loads(text)))
     except tomllib.TOMLDecodeError as error:
         # The line itself is not shown, because it may hold a secret.
         place = re.search(r"line (\d+)", str(error))
@@ -136,4 +145,6 @@ def _rows(lines: list[str], top: int, delimiter: str, headings: list[str], names
         if any(cells[width:]):
             raise UsageError(f"line {number} has more cells than the header; is a decimal comma unquoted?")
         cells += [""] * len(names)
-        yield number, {name: cell for name, cell in zip(names, cells, strict=False) if name}
+        with blaming(f"line {number}"):
+            row = legible({name: cell for name, cell in zip(names, cells, strict=False) if name})
+        yield number, row

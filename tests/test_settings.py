@@ -85,6 +85,12 @@ def test_files_as_people_save_them(encode, tmp_path):
     assert load_settings(tmp_path / "s.toml") == Settings(rh={"min": 0.9}, kd={"source": "file"})
 
 
+def test_a_value_in_an_unknown_code_page_is_refused(tmp_path):
+    (tmp_path / "s.toml").write_bytes('radar.id = "Sürgavere"'.encode("cp1252"))
+    with pytest.raises(UsageError, match="UTF-8"):
+        load_settings(tmp_path / "s.toml")
+
+
 def test_a_decimal_comma_is_named(tmp_path):
     (tmp_path / "s.toml").write_text("[rh]\nmin = 0,9\n")
     with pytest.raises(UsageError, match=r"s\.toml: .*line 2.*point"):

@@ -37,6 +37,8 @@ class ClusterFile(StrictModel):
         for key in ("cores", "memory"):
             if key not in self.job:
                 raise ValueError(f"job.{key} is missing")
+        if not isinstance(self.job["cores"], int) or self.job["cores"] < 1:
+            raise ValueError("job.cores must be a whole number above 0, without quotes")
         for key, value in self.job.items():
             texts = value if isinstance(value, list) else [value]
             if key != "job_script_prologue" and any("\n" in str(text) or "\r" in str(text) for text in texts):

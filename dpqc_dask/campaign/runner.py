@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -106,12 +107,19 @@ def reprocess(
     summary.seconds = time.monotonic() - started
     if summary.outside_selection == len(campaign.items):
         raise UsageError("no volume of the inputs fits the chosen sites and times")
-    if summary.skipped_tests:
-        warnings.warn(skip_warning(summary.skipped_tests), DpqcWarning, stacklevel=2)
-    if summary.without_sounding:
-        message = f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
+    for message in _cautions(summary, campaign):
         warnings.warn(message, DpqcWarning, stacklevel=2)
     return summary
+
+
+def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
+    if summary.skipped_tests:
+        yield skip_warning(summary.skipped_tests)
+    if summary.without_sounding:
+        yield f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
+    calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}
+    if calibrated and (others := sorted(summary.sites.keys() - calibrated)):
+        yield f"the calibration table has no row for {', '.join(others)}"
 
 
 class _Run:
