@@ -26,6 +26,11 @@ def gridded_names(sweep: xr.Dataset) -> list[str]:
     return [str(name) for name in sweep.data_vars if "range" in sweep.variables[name].dims]
 
 
+def range_in_metres(sweep: xr.Dataset) -> xr.Variable:
+    ranges = sweep.variables["range"].to_base_variable()
+    return ranges * 1000 if str(ranges.attrs.get("units")).lower().startswith(("km", "kilomet")) else ranges
+
+
 def source_format(sweep: xr.Dataset, root_attrs: Mapping[Any, Any]) -> str:
     """Our name for the format that a sweep came from, as far as that matters to the QC."""
     for attrs in (sweep.attrs, root_attrs):

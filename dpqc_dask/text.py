@@ -92,6 +92,7 @@ def plain_key(label: str) -> str:
     return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", label).lower())
 
 
+_UNIT = re.compile(r"[(\[](dbz?|min|minutes|utc)[)\]]", re.IGNORECASE)
 Row = tuple[int, dict[str, str]]
 SITE_HEADINGS = ("site", "siteid", "radar", "radarid", "station")
 TIME_HEADINGS = {
@@ -110,21 +111,29 @@ def row_time(row: Mapping[str, str]) -> datetime:
     return parse_time(date or time)
 
 
-def parse_table(text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str]) -> list[Row] | None:
+def parse_table(
+    text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str], unused: list[str] | None = None
+) -> list[Row] | None:
     """Line numbers and cells under the first line that heads all `required` columns, if one does.
 
-    `columns` maps each of our names to the headings that mean it, as plain keys.
+    `columns` maps each of our names to the headings that mean it, as plain keys. Other headings are
+    added to `unused`.
     """
     lines = text.split("\n")
     meaning = {heading: name for name, headings in columns.items() for heading in headings}
     for top, line in enumerate(lines[:100]):
         for delimiter in ",;\t|":
             headings = _cells(line, delimiter)
-            names = [meaning.get(plain_key(heading)) for heading in headings]
+            names = [
+                meaning.get(plain_key(heading), meaning.get(plain_key(re.sub(_UNIT, "", heading))))
+                for heading in headings
+            ]
             if all(name in names for name in required):
                 for name in filter(None, names):
                     if names.count(name) > 1:
                         raise UsageError(f"line {top + 1}: more than one column gives the {name}")
+                if unused is not None:
+                    unused += [heading for heading, name in zip(headings, names, strict=True) if heading and not name]
                 return list(_rows(lines, top, delimiter, headings, names))
     return None
 

@@ -31,6 +31,9 @@ def _parse_text(text: str, end: bool) -> datetime:
     if compact := _COMPACT.fullmatch(text):
         year, month, day, *clock = compact.groups()
         spelled = f"{year}-{month}-{day}T" + ":".join(filter(None, clock))
+    if re.fullmatch(r"\d{6}", text):
+        raise UsageError(f"the date '{text}' is ambiguous; write it as YYYY-MM-DD")
+    spelled = re.sub(r"(?i)(?:UTC|GMT)\s*(?=[+-]\d)", " ", spelled)  # dateutil would reverse the sign, as POSIX does
     day_first = False
     if numeric := _DAY_AND_MONTH_FIRST.match(text):
         first, separator, second, year = numeric.groups()
@@ -52,6 +55,8 @@ def _parse_text(text: str, end: bool) -> datetime:
 
 
 def _zone(name: str | None, offset: int | None) -> tzinfo | None:
+    if offset is not None and abs(offset) > 15 * 3600:
+        raise ValueError("no time zone is that far from UTC")
     if offset is not None:
         return tz.tzoffset(name, offset)
     if name:

@@ -55,6 +55,10 @@ class Grid:
     def ranges(self, gates: int) -> np.ndarray:
         return (self.first_gate + self.gate_spacing * np.arange(gates)).astype(np.float32)
 
+    def is_like(self, other: "Grid") -> bool:
+        """A full PPI that is cut short can pass for a sector."""
+        return replace(self, mode=other.mode) == other and (self.mode == "rhi") == (other.mode == "rhi")
+
     def gates_within(self, gates: int, max_range_km: float | None) -> int:
         if max_range_km is None:
             return gates
@@ -77,6 +81,7 @@ class Sweep:
     prt: float = math.nan
     pulse_width: float = math.nan
     ray_nyquist: np.ndarray | None = None  # only where it varies within the sweep
+    source_names: tuple[str, ...] = ()  # what the file calls its fields, where a setting can choose them
 
     @property
     def rays(self) -> int:
@@ -132,6 +137,7 @@ class Volume:
     scan_name: str = ""
     partial: bool = False
     start: datetime | None = None  # stays as it was when sweeps are left out
+    unmatched_names: tuple[str, ...] = ()  # of those in the `fields` setting
     attrs: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -131,3 +131,9 @@ def test_xradar_trees_give_our_result(prefix, tmp_path):
             apply_qc(tree["sweep_0"].to_dataset(), altitude=float(ours["altitude"])),
         ):
             assert int(result["CZ"].count()) == pytest.approx(kept, rel=0.002)
+
+
+def test_sectors_count_an_xradar_trees_sweeps_from_0():
+    tree = xradar.io.open_cfradial1_datatree(real_file("MLL"))
+    assert tree["sweep_0"]["sweep_number"] == 2
+    assert apply_qc(tree, Settings(sectors=[{"sweeps": [0]}]))["sweep_0"]["CZ"].count() == 0

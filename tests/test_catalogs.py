@@ -166,3 +166,19 @@ def test_shipped_catalogs(name, sites):
     catalog = load_catalog(catalog_location(name))
     assert len({site for archive in catalog.sources for site in archive.sites}) == sites
     assert json.dumps(catalog.sources[0].storage_options) == '{"anon": true}'
+
+
+def test_two_catalogs_may_share_a_folder(series, store, tmp_path):
+    for name, scope in {
+        "early": 'end = "2013-05-20 12:05"',
+        "late": 'start = "2013-05-20 12:20"\nsettings.rh.min = 0.9',
+    }.items():
+        (tmp_path / f"{name}.toml").write_text(f'{scope}\n[[sources]]\nurl = "radar/"')
+    assert reprocess(sorted(tmp_path.glob("*.toml")), store, workers=0).processed == 4
+    assert [settings.rh.min for settings in used(store, "SIMA")] == [0.8, 0.8, 0.9, 0.9]
+
+
+def test_headings_with_units_are_read_and_others_are_named(tmp_path):
+    (tmp_path / "c.csv").write_text("site,date,end date,dr (dB),dbzz\nA,2013-05-20,2013-05-21,0.5,1\n")
+    with pytest.warns(DpqcWarning, match="dbzz"):
+        assert list(read_calibration(str(tmp_path / "c.csv")).values()) == [(("dr", 0.5),)] * 2

@@ -11,7 +11,7 @@ from support import assert_same_stores, no_compute, real_file, small_volume, sta
 
 from dpqc_dask import DpqcWarning, Settings, apply_qc, open_campaign, open_store, reprocess
 from dpqc_dask.campaign import tasks
-from dpqc_dask.errors import ReadError
+from dpqc_dask.errors import ReadError, UsageError
 from dpqc_dask.fields import FIELDS
 from dpqc_dask.read import level2
 
@@ -127,3 +127,14 @@ def test_runs_on_threads_equal_runs_in_process(series, filled_store, tmp_path):
     ):
         reprocess(series, tmp_path / "threads.zarr")
     assert_same_stores(filled_store, tmp_path / "threads.zarr")
+
+
+def test_a_forced_source_never_wipes_a_volume_that_lacks_it(series):
+    volume = small_volume()
+    for sweep in volume.sweeps:
+        sweep.fields["ZT"] = sweep.fields["DZ"]
+    write_uf(min(series.iterdir()), volume)
+    cz = apply_qc(open_campaign(series), Settings(cz={"source": "ZT"}))["SIMA/ppi_500m"]["CZ"]
+    assert cz[0].count() > 0
+    with pytest.raises(UsageError, match="lack that field"):
+        cz.compute()

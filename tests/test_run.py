@@ -20,8 +20,9 @@ from support import (
     write_uf,
 )
 
-from dpqc_dask import open_store, reprocess, store_status
+from dpqc_dask import DpqcWarning, open_campaign, open_store, reprocess, store_status
 from dpqc_dask.errors import UsageError
+from dpqc_dask.export.uf import encode_uf
 
 
 def test_the_main_job_on_workers_with_a_cold_numba_cache(real_store, store, tmp_path):
@@ -92,10 +93,11 @@ def test_a_rerun_redoes_only_what_changed(series, filled_store):
     assert open_store(filled_store)["SIMA/ppi_500m"]["n_gates"][0, 0] == 150
 
 
-@pytest.mark.parametrize("keep", [0, 50_000])
+@pytest.mark.parametrize("keep", [0, 50_000, 40 * 2788])
 def test_a_source_gone_bad_never_costs_the_stored_result(series, filled_store, tmp_path, keep):
     shutil.copytree(filled_store, tmp_path / "before.zarr")
     first = min(series.iterdir())
+    assert first.stat().st_size == 180 * 2788  # so the last cut falls between two records
     first.write_bytes(first.read_bytes()[:keep])
     assert list(reprocess(first, filled_store, overrides=["rh.min=0.9"], workers=0).failed) == [str(first)]
     assert_same_stores(filled_store, tmp_path / "before.zarr")
@@ -178,3 +180,49 @@ def test_a_running_scheduler(series, filled_store, tmp_path, client):
         for names in client.run(lambda dask_worker: list(dask_worker.plugins)).values()
         for name in names
     )
+
+
+def test_a_glob_takes_files_and_folders(series, store):
+    write_series(series / "day2", 2, "SIMB")
+    assert reprocess(f"{series}/*", store, workers=0).processed == 8
+    with pytest.raises(UsageError, match="brackets"):
+        reprocess(f"{series}/[z-a]*", store, workers=0)
+
+
+def test_a_renamed_file_whose_name_is_used_again(series, store, tmp_path):
+    first, second, *_ = sorted(series.iterdir())
+    (folder := tmp_path / "feed").mkdir()
+    reprocess(first.rename(folder / "latest"), store, workers=0)
+    (folder / "latest").rename(folder / "older")
+    second.rename(folder / "latest")
+    with pytest.warns(DpqcWarning, match="another site or time"):
+        assert reprocess(folder, store, {"rh.min": 0.95}, workers=0).processed == 2
+    assert [os.path.basename(name) for name in open_store(store)["SIMA/ppi_500m"]["source"].values] == [
+        "older",
+        "latest",
+    ]
+
+
+def test_the_copy_with_more_fields_wins_and_split_fields_are_reported(store, tmp_path):
+    for name, fields in {"a": ["DZ"], "b": ["DZ", "RH"], "c": ["DZ", "VR"]}.items():
+        (tmp_path / f"{name}.uf").write_bytes(encode_uf(small_volume(), fields))
+    summary = reprocess(f"{tmp_path}/*.uf", store, workers=0)
+    assert list(summary.failed) == [str(tmp_path / "c.uf")]
+    with pytest.warns(DpqcWarning, match=r"c\.uf is left out"):
+        lazy = open_campaign(f"{tmp_path}/*.uf")
+    for tree in (open_store(store), lazy):
+        assert tree["SIMA/ppi_500m"]["source"].item() == str(tmp_path / "b.uf")
+
+
+def test_a_mended_bundle_is_no_longer_a_failure(series, store, tmp_path):
+    (tmp_path / "day.tar").write_text("junk")
+    assert reprocess(tmp_path / "day.tar", store, workers=0).failed
+    with tarfile.open(tmp_path / "day.tar", "w") as bundle:
+        bundle.add(series, "day")
+    reprocess(tmp_path / "day.tar", store, workers=0)
+    assert not store_status(store)["failed"]
+
+
+def test_a_field_name_that_no_file_has_is_not_silent(series, store):
+    with pytest.warns(DpqcWarning, match="6 volumes have no field 'rho'"):
+        reprocess(series, store, overrides=["fields.RH=rho"], workers=0)

@@ -110,6 +110,7 @@ def test_the_command(tmp_path):
         "2013-05-20T12:30:00Z",
         "2013-05-20T07:30-05:00",
         "2013/05/20 12:30",
+        "2013-05-20 14:30 UTC+2",
         "20130520_1230",
         "20 May 2013 12:30",
         "5/20/2013 12:30 PM",
@@ -123,7 +124,18 @@ def test_spellings_of_a_time(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["05/06/2013", "12:30", "2013-13-01", "2013-05-20 12:30 CST", "41414", "soon", "20/05/13"]
+    "text",
+    [
+        "05/06/2013",
+        "12:30",
+        "2013-13-01",
+        "2013-05-20 12:30 CST",
+        "41414",
+        "soon",
+        "20/05/13",
+        "130520",
+        "2013-05-20 12:00 -2500",
+    ],
 )
 def test_unclear_times_are_refused(text):
     with pytest.raises(UsageError, match=text):

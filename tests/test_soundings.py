@@ -122,3 +122,12 @@ def test_a_pattern_by_site_and_hour(series, store, tmp_path):
         shutil.copy(real_file(prefix), tmp_path / site / "2013_0520_12UTC.txt")
     reprocess(series, store, soundings=f"{tmp_path}/{{site}}/{{time:%Y_%m%d_%H}}UTC.txt", workers=0)
     assert (set(heights(store)), heights(store, "SIMB")) == ({3.256}, [0.28])
+
+
+def test_a_pattern_without_an_hour_leaves_the_time_to_the_name(series, store, tmp_path):
+    for day, prefix in ((20, "may22"), (21, "jan20")):
+        shutil.copy(real_file(prefix), tmp_path / f"SIMA_201305{day}_18.txt")
+    where = {"soundings": f"{tmp_path}/{{site}}_{{date}}_*.txt", "workers": 0}
+    reprocess(series, store, **where)
+    assert set(heights(store)) == {3.256}
+    assert reprocess(series, store, overrides=["qc_height.km=3"], **where).up_to_date == 6

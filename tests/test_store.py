@@ -162,7 +162,7 @@ def test_values_saturate(store, tmp_path):
 
 def test_a_replacement_leaves_nothing_of_the_old_result(series, store, tmp_path):
     reprocess(series, store, Settings(profile="enhanced"), workers=0)
-    volume = small_volume(elevations=(0.5,))
+    volume = small_volume()
     del volume.sweeps[0].fields["VR"]
     write_uf(min(series.iterdir()), volume)
     for target in (store, tmp_path / "fresh.zarr"):

@@ -116,7 +116,7 @@ def _rounded_up(km: float) -> float:
 def _nearest(wanted: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nearest ray, and whether it is near enough. Gaps in a scan stay blank."""
     steps = np.diff(np.unique(angles))
-    ray = nearest_rays(wanted, angles, reach=max(float(np.quantile(steps, 0.9)), 0.1) if steps.size else 0.5)
+    ray = nearest_rays(wanted, angles, reach=max(float(np.quantile(steps, 0.9)), 0.4) if steps.size else 0.5)
     return ray, ray >= 0
 
 

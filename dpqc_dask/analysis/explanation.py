@@ -113,17 +113,17 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
 
     there = flags != BIT["no_echo"]
     for step, field_axes, cz_axes in zip(steps, axes[::2], axes[1::2], strict=False):
-        before = np.where(there, verdict.fields[step.field].values, np.nan)
-        heading = (
-            f"Raw reflectivity, {there.sum():,} gates"
-            if step.test == "cz"
-            else f"{step.field} before the {step.test} test"
-        )
-        bar = view.draw_field(field_axes, step.field, before, f"({next(letters)}) {heading}")
+        removed = there & (flags & BIT[step.test] != 0)
+        pictured, heading = there, f"{step.field} before the {step.test} test"
+        if step.test == "cz":
+            heading = f"Raw reflectivity, {there.sum():,} gates"
+        elif step.field == "CZ":  # it tests no field, so show what it takes
+            pictured, heading = removed, f"CZ that the {step.test} test removes"
+        values = np.where(pictured, verdict.fields[step.field].values, np.nan)
+        bar = view.draw_field(field_axes, step.field, values, f"({next(letters)}) {heading}")
         for limit in step.limits:
             if bar.vmin <= limit <= bar.vmax:
                 bar.ax.axhline(limit, color="black", linewidth=2)
-        removed = there & (flags & BIT[step.test] != 0)
         there = there & ~removed
         heading = f"({next(letters)}) CZ after the {step.test} test\n{step.rule}: {removed.sum():,} removed"
         view.draw_field(cz_axes, "CZ", np.where(there, cz, np.nan), heading)

@@ -120,7 +120,7 @@ def _sampled(campaign: Campaign, size: int, seed: int) -> list[Item]:
     def may_be_wanted(item: Item) -> bool:
         plan = campaign.plans[item.plan]
         settled = item.time is not None or (item.selection == Selection() and plan.overpasses is None)
-        return settled or outline_of(item, plan) is not None
+        return settled or outline_of(item, campaign.plans) is not None
 
     shuffled = random.Random(seed).sample(campaign.items, len(campaign.items))
     chosen: list[Item] = []
@@ -154,9 +154,9 @@ class _Varying(ReadingJob):
         if loaded is None:
             return None
         volume, effective = loaded.volume, loaded.effective
-        if effective.resolved.digest not in self._settings:
-            self._settings = {effective.resolved.digest: [effective.settings.updated(v) for v in self.variants]}
-        varied = self._settings[effective.resolved.digest]
+        if effective.resolved.text not in self._settings:
+            self._settings = {effective.resolved.text: [effective.settings.updated(v) for v in self.variants]}
+        varied = self._settings[effective.resolved.text]
         lowest = volume.lowest_ppi()
         amounts = np.zeros((len(volume.sweeps) if self.by_elevation else 1, len(varied), len(ROWS), len(AMOUNTS)))
         for place, sweep in enumerate(volume.sweeps):

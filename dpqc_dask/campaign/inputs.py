@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import UsageError, redact, suggestion
 from ..read.source import Source
 from ..selection import Selection, Sites
-from ..settings import Settings, load_settings
+from ..settings import Settings, as_settings
 from ..settings.layers import Overrides, merged, override_layer
 from ..sites import site_id
 from ..storage import Options, PathLike, absolute
@@ -47,11 +47,14 @@ class Campaign:
     plans: list[Plan] = field(default_factory=list)
 
 
-def is_wanted(item: Item, plan: Plan, site: str, time: datetime) -> bool:
-    """Whether a volume is in the selection, now that its own site and time are known."""
-    if item.time is not None:
-        return True
-    return item.selection.has(site, time) and (plan.overpasses is None or plan.overpasses.covers(site, time))
+def plan_for(item: Item, plans: list[Plan], site: str, time: datetime) -> Plan | None:
+    """Now that its site and time are known: the plan of the first listing that wants the volume, if any does."""
+    for listing in (item, *item.also):
+        plan = plans[listing.plan]
+        in_overpass = plan.overpasses is None or plan.overpasses.covers(site, time)
+        if listing.time is not None or (listing.selection.has(site, time) and in_overpass):
+            return plan
+    return None
 
 
 def input_names(inputs: Inputs) -> list[str]:
@@ -113,8 +116,9 @@ def _narrowed(selection: Selection, *scopes: Scope) -> Selection | None:
 
 
 def _plan(request: Request, selection: Selection, catalog: Catalog | None = None, where: str = "") -> Plan:
-    given = request.settings if isinstance(request.settings, Settings) else load_settings(request.settings)
-    plan = Plan(given.model_dump(exclude_unset=True), overrides=override_layer(request.overrides))
+    plan = Plan(
+        as_settings(request.settings).model_dump(exclude_unset=True), overrides=override_layer(request.overrides)
+    )
     options, base = request.source_options, _folder_of(where)
     if catalog is None:
         plan.check()
@@ -124,6 +128,8 @@ def _plan(request: Request, selection: Selection, catalog: Catalog | None = None
                 own = Settings.checked(catalog.settings).model_dump(exclude_unset=True)
             plan.base = merged(own, plan.base, add_sectors=True)
             plan.sites = {site_id(site): layer for site, layer in catalog.site_settings.items()}
+            if len(plan.sites) < len(catalog.site_settings):
+                raise UsageError(f"two of the site_settings are for one site, among {', '.join(catalog.site_settings)}")
             plan.windows = catalog.windows
             _check_sites(catalog, plan)
             plan.check()
@@ -143,6 +149,8 @@ def _plan(request: Request, selection: Selection, catalog: Catalog | None = None
         plan.overpasses = read_overpasses(
             table, catalog.overpass_minutes if catalog and minutes is None else minutes, options
         )
+    elif request.overpass_minutes is not None:
+        raise UsageError("overpass minutes need a table of overpasses")
     if request.soundings:
         plan.melting = load_melting_levels(os.fspath(request.soundings), "", selection, options)
     elif catalog and catalog.soundings:

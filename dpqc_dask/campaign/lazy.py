@@ -12,17 +12,18 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from ..errors import DpqcError, DpqcWarning, ReadError, UsageError, cause_of
-from ..fields import FIELDS
+from ..fields import field_names
 from ..read.decode import adjusted
-from ..selection import Sites, chosen_sweeps
+from ..selection import Selection, Sites, chosen_sweeps
 from ..settings import Settings
 from ..settings.layers import Overrides
 from ..storage import Options, PathLike, concurrently
+from ..store.contents import Contents, rank
 from ..store.layout import BULK, COLUMNS, RAY_COORDS, Stack, stack_name
 from ..store.packed import Row, describe, ray_values
 from ..store.stacks import decoded_dtype, padding, stack_dataset
 from ..volume import Grid, Sweep, Volume
-from .inputs import Inputs, Request, gather
+from .inputs import Inputs, Request, gather, plan_for
 from .listing import Item
 from .plan import Effective, Plan
 from .preview import outline_of
@@ -32,7 +33,8 @@ from .tasks import ReadingJob
 _FROM_OUTLINE = ("time", "source_format", "scan_name", "latitude", "longitude", "altitude")
 _FROM_GATES = (
     "n_sweeps", "partial", "wavelength", "beam_width_h", "beam_width_v", "phase_period", "sweep_number",
-    "fixed_angle", "n_rays", "n_gates", "is_repeat", "nyquist_velocity", "scan_rate", "prt", "pulse_width",
+    "fixed_angle", "n_rays", "n_gates", "is_repeat",
+    "recorded_fields", "nyquist_velocity", "scan_rate", "prt", "pulse_width",
 )  # fmt: skip
 
 
@@ -43,7 +45,7 @@ class _Entry:
     key: str
     row: Row
     sizes: tuple[int, int, int]
-    fields: set[str]
+    contents: Contents
 
 
 def open_campaign(
@@ -80,10 +82,10 @@ def open_campaign(
     graph: dict[Any, Any] = {}
 
     def enter(item: Item) -> list[tuple[str, Grid, _Entry]] | DpqcError:
-        plan = campaign.plans[item.plan]
-        outline = outline_of(item, plan)
+        outline = outline_of(item, campaign.plans)
         if not isinstance(outline, Volume):
             return outline or []
+        plan = plan_for(item, campaign.plans, outline.site, outline.time) or campaign.plans[item.plan]
         effective = plan.effective(outline.site, outline.time)
         try:
             outline = _only(adjusted(outline, effective.settings), numbers)
@@ -102,7 +104,10 @@ def open_campaign(
             continue
         for site, grid, entry in parts:
             rival = stacks.setdefault((site, grid), {}).setdefault(entry.row["time"], entry)
-            if entry.sizes > rival.sizes:
+            if not entry.contents.is_same_scan(rival.contents):
+                cause = f"it has the site and start time of another scan, {rival.row['source']}"
+                warnings.warn(f"{item.name} is left out: {cause}", DpqcWarning, stacklevel=2)
+            elif rank([entry.contents]) > rank([rival.contents]):
                 stacks[site, grid][entry.row["time"]] = entry
     if not stacks:
         raise UsageError("no readable volume of the inputs fits the chosen sites, times and sweeps")
@@ -123,7 +128,7 @@ def _entry(key: str, outline: Volume, sweeps: list[Sweep], item: Item, effective
     described = describe(outline, sweeps)
     row = {name: described[name] for name in _FROM_OUTLINE} | effective.columns() | {"source": item.name}
     sizes = len(sweeps), max(described["n_rays"]), max(described["n_gates"])
-    return _Entry(key, row, sizes, {name for sweep in sweeps for name in sweep.fields})
+    return _Entry(key, row, sizes, Contents.of(described))
 
 
 @dataclass
@@ -137,7 +142,7 @@ class _Decoding:
     errors: str
 
     def __call__(self) -> Volume | None:
-        item = Item(self.item.source, 0, self.item.selection, time=self.item.time)
+        item = Item(self.item.source, 0, Selection())
         job = ReadingJob([Plan(self.effective.settings.model_dump())])
         try:
             loaded = job.load(item, job.fetch(item))
@@ -198,7 +203,7 @@ def _lazy_stack(stack: Stack, entries: list[_Entry], graph: dict[Any, Any]) -> x
         layers = HighLevelGraph({source: decodings, layer: tasks}, {source: set(), layer: {source}})
         return dask.array.Array(layers, layer, ((1,) * len(entries), *((size,) for size in shape[1:])), dtype)
 
-    names = [name for name in FIELDS if any(name in entry.fields for entry in entries)]
+    names = field_names(np.bitwise_or.reduce([entry.contents.fields for entry in entries]))
     bulk = {name: lazy(name, BULK[name].dims, decoded_dtype(name)) for name in (*names, *RAY_COORDS)}
     columns: dict[str, Any] = {name: lazy(name, COLUMNS[name].dims, COLUMNS[name].numpy_dtype) for name in _FROM_GATES}
     for name in entries[0].row:

@@ -9,7 +9,8 @@ from ..storage import Folder
 from ..store import metadata
 from ..store.notes import Note, read_notes
 from ..store.table import site_rows
-from .inputs import Campaign, is_wanted
+from ..times import iso
+from .inputs import Campaign, plan_for
 from .listing import Item
 from .plan import Plan
 from .tasks import recorded_version
@@ -51,18 +52,18 @@ class Ledger:
                 if source.version and stored.version == recorded_version(item, source, stored.partial):
                     yield stored
 
-    def standing(self, item: Item, plan: Plan, inputs: dict[str, Item]) -> tuple[str, str | None]:
+    def standing(self, item: Item, plans: list[Plan], inputs: dict[str, Item]) -> tuple[str, str | None]:
         """One of current, duplicate, unwanted and due, and the volume's site if the store knows it."""
         site = None
         for stored in self._unchanged(item):
             site = stored.site
-            if not is_wanted(item, plan, site, stored.time):
+            if (plan := plan_for(item, plans, site, stored.time)) is None:
                 return "unwanted", site
             if stored.settings_id == plan.effective(site, stored.time).id:
                 return "current", site
         note = self.notes.get(item.name)
         if note and note.duplicate_of and note.version == item.source.version:
             original = inputs.get(note.duplicate_of)
-            if original and any(stored.site == note.site for stored in self._unchanged(original)):
+            if original and any(iso(stored.time) == note.time for stored in self._unchanged(original)):
                 return "duplicate", note.site
         return "due", site

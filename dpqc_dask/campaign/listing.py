@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 from ..errors import DpqcWarning, StorageError, UsageError, redact
 from ..read.source import BUNDLE, Source
 from ..selection import Selection
+from ..sites import site_id
 from ..storage import attempt, concurrently, filesystem, is_remote
 from ..times import steps_between
 from .catalog import Archive
@@ -38,6 +39,7 @@ class Item:
     site: str | None = None
     time: datetime | None = None  # from an archive name, which then decides the selection
     problem: str | None = None  # why it cannot be read at all
+    also: tuple["Item", ...] = ()  # the same file as other catalogs or sources list it
 
     @property
     def name(self) -> str:
@@ -72,7 +74,8 @@ def list_archive(
         if not _SIDE_FILE.search(source.file_name)
     ]
     if searches and not found:
-        warnings.warn(f"found no files at {redact(archive.url)} for the chosen days", DpqcWarning, stacklevel=2)
+        hint = "" if "*" in archive.url else " (a folder's URL ends in /)"
+        warnings.warn(f"found no files at {redact(archive.url)}{hint} for the chosen days", DpqcWarning, stacklevel=2)
     return found
 
 
@@ -104,7 +107,7 @@ def to_items(
         try:
             if match := _ARCHIVE_NAME.fullmatch(name):
                 item.time = datetime(*map(int, match.groups()[1:7]))  # type: ignore[arg-type]
-                item.site = site = radar or match.group(1)
+                item.site = site = radar or site_id(match.group(1))
                 if not selection.has(site, item.time) or (overpasses and not overpasses.covers(site, item.time)):
                     continue
             elif match := _SIGMET_NAME.match(name):
@@ -147,7 +150,10 @@ def without_copies(items: Iterable[Item]) -> list[Item]:
     """Each name once, and each volume that archive names show to be the same once, by site and time."""
     groups: dict[object, dict[str, Item]] = {}
     for item in items:
-        groups.setdefault((item.site, item.time) if item.time else item.name, {}).setdefault(item.name, item)
+        group = groups.setdefault((item.site, item.time) if item.time else item.name, {})
+        if (first := group.setdefault(item.name, item)) is not item:
+            first.also += (item,)
+            first.site = first.site if first.site == item.site else None
     unique = []
     for group in groups.values():
         first, *others = sorted(group.values(), key=_preference) if len(group) > 1 else group.values()

@@ -1,5 +1,6 @@
 """Listing files by patterns with wildcards, variables, and fields for site and date."""
 
+import glob
 import os
 import re
 from collections.abc import Iterator
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from ..errors import UsageError, suggestion
+from ..errors import UsageError, redact, suggestion
 from ..read.source import Source
 from ..storage import Options, absolute, attempt, filesystem, is_remote
 
@@ -97,14 +98,17 @@ class Pattern:
         )
         if not rest or rest.endswith("/"):
             rest, depth = rest + ".*", None
-        return Search(absolute(folder or "/"), re.compile(rest), depth)
+        try:
+            return Search(absolute(folder or "/"), re.compile(rest), depth)
+        except re.error:
+            raise UsageError(f"{redact(self.text)}: the brackets in this pattern are not a valid set") from None
 
 
 def captured(match: re.Match[str]) -> tuple[str | None, datetime | None]:
-    """The site and time that a search's open fields matched."""
+    """The site, and the time to the hour, that a search's open fields matched."""
     found = {name.rstrip("0123456789"): text for name, text in match.groupdict().items()}
     site = found.pop("site", None)
-    if not ({"Y", "y"} & found.keys() and {"d", "j"} & found.keys()):
+    if not ({"Y", "y"} & found.keys() and {"d", "j"} & found.keys() and "H" in found):
         return site, None
     try:
         return site, datetime.strptime(" ".join(found.values()), " ".join(f"%{letter}" for letter in found))
@@ -114,7 +118,7 @@ def captured(match: re.Match[str]) -> tuple[str | None, datetime | None]:
 
 def as_source(url: str, info: dict[str, Any], options: Options) -> Source:
     stamp = next((info[key] for key in ("ETag", "etag", "md5Hash", "mtime", "LastModified") if info.get(key)), "")
-    return Source(url, info.get("size"), f"{info.get('size')}-{str(stamp).strip(chr(34))}", options)
+    return Source(url, info.get("size"), f"{info.get('size')}-{str(stamp).strip(chr(34))}".replace(" ", "T"), options)
 
 
 def local_source(path: str) -> Source:
@@ -179,11 +183,10 @@ def files_at(name: str, options: Options = None) -> list[Source]:
     # In a web address, a question mark starts the query.
     if pattern.uses("wildcard") and not (url.startswith("http") and "*" not in url):
         search = pattern.search()
-        found = [source for _, source in matches(search, list_files(search.folder, search.depth, options))]
-        if found or search.depth is None:
-            return found
-        folders = Pattern(name.rstrip("/") + "/", fields=False).search()
-        return [source for _, source in matches(folders, list_files(folders.folder, None, options))]
+        if not is_remote(url) and search.depth is not None:
+            return [source for path in sorted(glob.glob(os.path.expanduser(name))) for source in files_at(path)]
+        with_contents = Search(search.folder, re.compile(f"(?:{search.rest.pattern})(?:/.*)?"), None)
+        return [source for _, source in matches(with_contents, list_files(search.folder, None, options))]
     if not is_remote(url):
         return []
     system, path = filesystem(url, options)

@@ -32,7 +32,7 @@ class Resolved:
     @cached_property
     def digest(self) -> str:
         # Without defaults, so that a setting added in a later release makes no volume outdated.
-        changes = self.settings.model_dump(exclude_defaults=True)
+        changes = self.settings.model_dump(exclude_defaults=True, exclude={"qc_height"})
         return hashlib.sha256(json.dumps([RESULTS_REVISION, changes], sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -54,7 +54,8 @@ class Effective:
 
     @property
     def id(self) -> str:
-        return self.resolved.digest + ("" if math.isnan(self.melting_level) else f"-{self.melting_level:.3f}")
+        """The height stands for the settings that led to it, since the others of them had no effect."""
+        return f"{self.resolved.digest}-{self.qc_height:.9g}" + ("-sounding" if self.sounding else "")
 
     def columns(self) -> dict[str, Any]:
         return {
@@ -98,7 +99,7 @@ class Plan:
     def _resolve(self, site: str | None, offsets: Any, windows: tuple[int, ...]) -> Resolved:
         key = (site if site in self.sites else None, offsets, windows)
         if key not in self._resolved:
-            layers = [self.sites.get(site or "", {}), {"calibration": dict(offsets)}]
+            layers = [self.sites.get(site or "", {}), {"calibration": dict(offsets)} if offsets else {}]
             table = self.base
             for layer in (*layers, *(self.windows[number].settings for number in windows)):
                 table = merged(table, layer, add_sectors=True)

@@ -6,7 +6,7 @@ from ..errors import DpqcError, ReadError
 from ..read.decode import read_outline
 from ..storage import Folder, concurrently
 from ..volume import Volume
-from .inputs import Campaign, is_wanted
+from .inputs import Campaign, plan_for
 from .ledger import Ledger
 from .listing import Item
 from .plan import Plan
@@ -14,13 +14,16 @@ from .plan import Plan
 UNREADABLE = "(unreadable)"
 
 
-def outline_of(item: Item, plan: Plan) -> Volume | DpqcError | None:
+def outline_of(item: Item, plans: list[Plan]) -> Volume | DpqcError | None:
     """None if the volume is outside the selection."""
+    plan = plans[item.plan]
     outlines, errors = [], [ReadError(item.problem)] if item.problem else []
     for source in () if item.problem else (item.source, *item.source.copies):
         try:
             volume = read_outline(source, plan.for_reading(item.site))
-            settings = plan.effective(volume.site, volume.time).settings
+            settings = (
+                (plan_for(item, plans, volume.site, volume.time) or plan).effective(volume.site, volume.time).settings
+            )
             same_names = settings.fields == plan.for_reading(item.site).fields
             outlines.append(volume if same_names else read_outline(source, settings))
         except DpqcError as error:
@@ -28,7 +31,7 @@ def outline_of(item: Item, plan: Plan) -> Volume | DpqcError | None:
     if not outlines:
         return errors[0]
     volume = max(outlines, key=lambda outline: sum(sweep.rays for sweep in outline.sweeps))
-    return volume if is_wanted(item, plan, volume.site, volume.time) else None
+    return volume if plan_for(item, plans, volume.site, volume.time) else None
 
 
 @dataclass
@@ -42,10 +45,10 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False) -> di
     """By site. Only files whose names do not tell their site and time are looked into."""
     ledger = Ledger.read(store, campaign) if store else Ledger()
     inputs = {item.name: item for item in campaign.items}
-    standings = [(item, *ledger.standing(item, campaign.plans[item.plan], inputs)) for item in campaign.items]
+    standings = [(item, *ledger.standing(item, campaign.plans, inputs)) for item in campaign.items]
 
     def identify(item: Item) -> tuple[str, object] | None:
-        outline = outline_of(item, campaign.plans[item.plan])
+        outline = outline_of(item, campaign.plans)
         if isinstance(outline, Volume):
             return outline.site, (outline.time, outline.sweeps[0].grid)
         return None if outline is None else (UNREADABLE, item.name)

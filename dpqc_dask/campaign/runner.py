@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DpqcError, DpqcWarning, UsageError
+from ..errors import DpqcError, DpqcWarning, UsageError, redact
 from ..flags import KEPT_ROW, skip_warning
 from ..selection import Sites
 from ..settings import Settings
 from ..settings.layers import Overrides
 from ..storage import Folder, Options, PathLike
 from ..store import metadata
+from ..store.contents import Contents, rank
 from ..store.locks import Locks
 from ..store.notes import Note, delete_notes, write_note
 from ..store.packed import PackedVolume
@@ -26,14 +27,13 @@ from .batch import Failure
 from .clusters import Compute
 from .dispatch import Batch, Dispatcher, Progress
 from .inputs import Campaign, Inputs, Request, gather
-from .ledger import Ledger
+from .ledger import Ledger, Stored
 from .listing import Item
 from .tasks import Order, QcJob, write_batch
 
 _COMMIT_SECONDS = 1.0
 _COMMIT_SHARE = 0.03  # of the driver's time, at most
 _CONSOLIDATE_SECONDS = 30.0
-_SAME_SCAN_DEGREES = 0.25
 
 
 @dataclass
@@ -44,6 +44,8 @@ class Summary:
     outside_selection: int = 0
     partial: int = 0
     without_sounding: int = 0
+    moved: int = 0  # sources that now give another site or time than the store had from them
+    unmatched_names: Counter[str] = field(default_factory=Counter)  # of the `fields` setting, by volumes
     failed: dict[str, str] = field(default_factory=dict)  # source -> cause
     sites: Counter[str] = field(default_factory=Counter)  # volumes processed
     echo_gates: int = 0
@@ -117,6 +119,10 @@ def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         yield skip_warning(summary.skipped_tests)
     if summary.without_sounding:
         yield f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
+    if summary.moved:
+        yield f"{summary.moved} sources now give another site or time; the store keeps their earlier volumes too"
+    for name, volumes in summary.unmatched_names.items():
+        yield f"{volumes} volumes have no field '{name}', so the usual names were tried"
     calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}
     if calibrated and (others := sorted(summary.sites.keys() - calibrated)):
         yield f"the calibration table has no row for {', '.join(others)}"
@@ -130,6 +136,7 @@ class _Run:
         self.sites: dict[str, SiteWriter] = {}
         self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
         self.noted: set[str] = set()
+        self.stored: dict[str, list[Stored]] = {}
         self.resolved_notes: list[str] = []
         self.being_written: dict[str, PackedVolume] = {}
         self.waiting_for_slot: list[Item] = []
@@ -162,10 +169,13 @@ class _Run:
         for named in sorted({item.site for item in self.campaign.items if item.site}):
             self.site(named)
         ledger = Ledger.read(self.store, self.campaign)
-        self.noted = set(ledger.notes)
+        self.noted, self.stored = set(ledger.notes), ledger.by_source
+        # A bundle has a note of its own only while it cannot be listed.
+        bundles = {redact(item.source.url) for item in self.campaign.items if item.source.member}
+        self.resolved_notes += (bundles & self.noted) - self.inputs.keys()
         due = []
         for item in self.campaign.items:
-            standing, site = ledger.standing(item, self.campaign.plans[item.plan], self.inputs)
+            standing, site = ledger.standing(item, self.campaign.plans, self.inputs)
             if site and standing != "unwanted":
                 self.site(site)
             if standing == "unwanted":
@@ -204,23 +214,25 @@ class _Run:
         return None
 
     def _wins_its_slots(self, item: Item, volume: PackedVolume) -> bool:
-        """Of two sources of one volume, the one with more rays wins, and else the first.
+        """Of two sources of one volume, the fuller wins, and else the first.
 
         An item that loses has been dealt with on return.
         """
         occupants = list(self.site(volume.site).occupants(volume).values())
         if not occupants:
             return True
-        other = occupants[0]
-        lost_rays = sum(o.rays for o in occupants) - sum(sum(part.row["n_rays"]) for part in volume.parts)
-        rival = self.inputs.get(other.source)
-        if rival is item:
-            if lost_rays <= 0 or not volume.row["partial"] or not other.finished or self.force:
+        other, parts = occupants[0], [Contents.of(part.row) for part in volume.parts]
+        ours, theirs = rank(parts), rank(occupant.contents for occupant in occupants)
+        holder = self.inputs.get(other.source)
+        # A file that has changed since may hold another volume by now.
+        rival = holder if holder and (not other.finished or _is_at_version(holder, other.version)) else None
+        if holder is item:
+            if ours[0] >= theirs[0] or not other.finished or self.force:
                 return True
-            self._fail(item, "it now ends earlier than it did, so the stored result is kept", volume)
-        elif all(abs(o.first_angle - volume.row["fixed_angle"][0]) > _SAME_SCAN_DEGREES for o in occupants):
+            self._fail(item, "it now has fewer rays than it had, so the stored result is kept unless forced", volume)
+        elif not any(part.is_same_scan(occupant.contents) for part in parts for occupant in occupants):
             self._fail(item, f"it has the site and start time of another scan, {other.source}", volume)
-        elif lost_rays > 0 or (lost_rays == 0 and rival):
+        elif ours < theirs or (ours == theirs and rival):
             self.summary.duplicates += 1
             write_note(self.store, _note(item, volume, other.source))
             self._advance(1)
@@ -241,6 +253,9 @@ class _Run:
         self._resolve_note(item)
         summary = self.summary
         summary.processed += 1
+        summary.unmatched_names.update(volume.unmatched_names)
+        earlier = [(stored.site, stored.time) for stored in self.stored.get(item.name, ())]
+        summary.moved += bool(earlier) and (volume.site, volume.time) not in earlier
         summary.sites[volume.site] += 1
         summary.partial += volume.row["partial"]
         summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
@@ -279,6 +294,10 @@ class _Run:
             metadata.consolidate(self.store)
             self.next_consolidation = began + _CONSOLIDATE_SECONDS
         self.next_commit = began + min(max(_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE), 20.0)
+
+
+def _is_at_version(item: Item, version: str) -> bool:
+    return any(source.version in version.split(" ") for source in (item.source, *item.source.copies))
 
 
 def _note(item: Item, volume: PackedVolume, original: str) -> Note:

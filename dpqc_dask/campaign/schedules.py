@@ -1,11 +1,12 @@
 """Tables by site and time that steer a run: calibration offsets and satellite overpasses."""
 
+import warnings
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
-from ..errors import UsageError, redact
+from ..errors import DpqcWarning, UsageError, redact
 from ..sites import site_id
 from ..storage import Options, read_text
 from ..text import SITE_HEADINGS, TIME_HEADINGS, Row, blaming, parse_number, parse_table, row_time
@@ -16,8 +17,8 @@ Offsets = dict[tuple[str, date], tuple[tuple[str, float], ...]]
 
 _CALIBRATION_COLUMNS = {
     "site": SITE_HEADINGS,
-    "date": (*TIME_HEADINGS["date"], "start"),
-    "end": ("end",),
+    "date": (*TIME_HEADINGS["date"], "start", "startdate"),
+    "end": ("end", "enddate"),
     "dbz": ("dbz", "dbzoffset", "calibrationdbz", "z", "zoffset"),
     "dr": ("dr", "droffset", "calibrationdr", "zdr", "zdroffset"),
 }
@@ -25,7 +26,11 @@ _OVERPASS_COLUMNS = {"site": SITE_HEADINGS, **TIME_HEADINGS, "minutes": ("minute
 
 
 def _rows(text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str], wanted: str) -> list[Row]:
-    rows = parse_table(text, columns, required)
+    unused: list[str] = []
+    rows = parse_table(text, columns, required, unused)
+    if unused:
+        message = f"a table's columns {', '.join(unused)} are not used; it may have {', '.join(columns)}"
+        warnings.warn(message, DpqcWarning, stacklevel=2)
     if not rows:
         raise UsageError(f"found no rows under a header with the columns {wanted}")
     for number, row in rows:

@@ -19,7 +19,7 @@ from ..store.locks import require_claim
 from ..store.packed import PackedVolume, Part, Row, Slot, describe, ray_tiles, seal, write_shards
 from ..volume import Volume
 from .batch import Failure, Job, Results
-from .inputs import is_wanted
+from .inputs import plan_for
 from .listing import Item
 from .plan import Effective, Plan
 
@@ -58,12 +58,12 @@ class ReadingJob(Job):
 
     def load(self, item: Item, fetched: bytes | DpqcError) -> Loaded | None:
         """The volume as its settings want it read; None if it is outside the selection."""
-        plan = self.plans[item.plan]
         volume, source, data = max(self._copies(item, fetched), key=lambda copy: sum(s.rays for s in copy[0].sweeps))
-        if not is_wanted(item, plan, volume.site, volume.time):
+        plan = plan_for(item, self.plans, volume.site, volume.time)
+        if plan is None:
             return None
         effective = plan.effective(volume.site, volume.time)
-        if effective.settings.fields != plan.for_reading(item.site).fields:
+        if effective.settings.fields != self.plans[item.plan].for_reading(item.site).fields:
             volume = decode(data, source.file_name, effective.settings)
         return Loaded(adjusted(volume, effective.settings), effective, source)
 
@@ -129,7 +129,7 @@ def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) ->
         row["gate_counts"] = np.array(counts, np.uint32)
         parts.append(Part(grid, row))
         tiles.append(dict(arrays))
-    return seal(PackedVolume(volume.site, volume.time, parts, tiles))
+    return seal(PackedVolume(volume.site, volume.time, parts, tiles, volume.unmatched_names))
 
 
 Order = tuple[int, Item, int, list[Slot]]  # place in the batch, item, content ID, slots

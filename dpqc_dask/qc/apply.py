@@ -1,6 +1,7 @@
 """`apply_qc`: the quality control for xarray objects."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping
 from functools import reduce
@@ -11,11 +12,11 @@ from typing import Any, overload
 import numpy as np
 import xarray as xr
 
-from ..conform import conformed, gridded_names, period_from_span, source_format
+from ..conform import conformed, gridded_names, period_from_span, range_in_metres, source_format
 from ..errors import DpqcWarning, UsageError
-from ..fields import FIELDS, REFLECTIVITIES
+from ..fields import FIELDS, REFLECTIVITIES, field_bits
 from ..flags import skip_warning
-from ..settings import Settings
+from ..settings import Settings, as_settings
 from ..volume import variable_attrs
 from .judge import judge
 from .scan import STARTS_FROM_ZT, Scan
@@ -39,11 +40,12 @@ def apply_qc(
         nodes = {node.relative_to(data): node for node in data.subtree}
         datasets = {path: node.to_dataset(inherit=False) for path, node in nodes.items()}
         sweeps = {path: _with_site(node) for path, node in nodes.items() if _is_sweep(node.dataset)}
-        root_attrs = data.root.attrs
+        names, root_attrs = {path: node.name for path, node in nodes.items()}, data.root.attrs
     elif isinstance(data, xr.Dataset):
-        sweeps, root_attrs = ({".": data} if _is_sweep(data) else {}), {}
+        sweeps, names, root_attrs = ({".": data} if _is_sweep(data) else {}), {}, {}
     else:
         raise UsageError(f"apply_qc takes an xarray Dataset or DataTree, not {type(data).__name__}")
+    settings = None if settings is None else as_settings(settings)
     custom = settings.fields if settings else {}
     origins = {path: source_format(sweep, root_attrs) for path, sweep in sweeps.items()}
     _warn_of_shifted_rays(sweeps, origins)
@@ -61,7 +63,9 @@ def apply_qc(
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             _warn("these data have been quality controlled before, and any calibration of DR is in them")
-        known = {"origin": origins[path], "period": period, "altitude": altitude}
+        known = {"origin": origins[path], "period": period, "altitude": altitude, "number": None}
+        if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
+            known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
         results[path] = _apply(sweep.drop_vars("qc_restored") if "qc_restored" in sweep else sweep, settings, known)
     _warn_of_skips(results)
     if isinstance(data, xr.Dataset):
@@ -103,12 +107,14 @@ def _period(phases: list[xr.Variable]) -> Any:
 
 
 def _apply(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any]) -> xr.Dataset:
+    if settings is not None and settings.max_range_km is not None:
+        sweep = sweep.isel(range=np.flatnonzero(range_in_metres(sweep) <= np.float32(settings.max_range_km * 1000)))
+    if 0 in sweep.sizes.values():
+        raise UsageError("the data hold no gates" + (" within max_range_km" if sweep.sizes["range"] == 0 else ""))
     if settings is not None:
-        if settings.max_range_km is not None:
-            sweep = sweep.isel(range=np.flatnonzero(sweep["range"].values <= np.float32(settings.max_range_km * 1000)))
         if settings.radar.altitude_m is not None:
             known = {**known, "altitude": settings.radar.altitude_m}
-        return _apply_one(sweep, settings, known)
+        return _apply_one(sweep.drop_vars("settings_id") if "settings_id" in sweep else sweep, settings, known)
     if "settings" not in sweep.variables or "qc_flags" in sweep:
         return _apply_one(sweep, Settings(), known)
     texts = [str(text) for text in np.atleast_1d(sweep["settings"].values)]
@@ -129,6 +135,16 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
     scan = _scan(sweep, known)
     melting_level = sweep.variables.get("melting_level", xr.Variable((), math.nan))
     qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
+    if settings.cz.source != "auto" and "recorded_fields" in sweep:
+        # The altitude passes through the check, so that no result can be computed without it.
+        scan.altitude = xr.apply_ufunc(
+            _require_source,
+            scan.altitude,
+            sweep.variables["recorded_fields"],
+            kwargs={"source": settings.cz.source},
+            dask="parallelized",
+            output_dtypes=[float],
+        )
     verdict = judge(scan, settings, qc_height)
     gridded = verdict.masked_fields() | {"qc_flags": verdict.flags}
     if verdict.restored is not None:
@@ -147,10 +163,17 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
         results["settings"] = sweep["settings"].variable.copy(
             data=np.full(sweep["settings"].shape, settings.model_dump_json(), object)
         )
-    others = {name: sweep.variables[name] for name in sweep.data_vars if name not in scan.fields}
+    others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
     return xr.Dataset(
         results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs
     )
+
+
+def _require_source(altitude: np.ndarray, recorded: np.ndarray, source: str) -> np.ndarray:
+    """In a stack, a sweep without the field is padded with missing values, and would lose all its echo."""
+    if ((recorded & field_bits(REFLECTIVITIES) != 0) & (recorded & field_bits([source]) == 0)).any():
+        raise UsageError(f"cz.source is {source}, but some volumes of the stack lack that field")
+    return np.asarray(altitude + np.zeros(recorded.shape))
 
 
 def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
@@ -165,15 +188,14 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         altitude = 0.0
     origin = variables.get("source_format", known["origin"])
     mode = variables["sweep_mode"].values if "sweep_mode" in variables else sweep.attrs.get("sweep_mode", "")
-    in_metres = 1000 if variables["range"].attrs.get("units") in ("km", "kilometers") else 1
     return Scan(
         fields,
         "ray" if "ray" in ray_dims else str(ray_dims[-1]),
-        variables["range"].to_base_variable() * in_metres,
+        range_in_metres(sweep),
         variables["azimuth"].to_base_variable(),
         variables["elevation"].to_base_variable(),
         altitude,
-        variables.get("sweep_number"),
+        variables.get("sweep_number") if known["number"] is None else known["number"],
         variables.get("phase_period", known["period"]),
         reduce(lambda a, b: a | b, (origin == name for name in STARTS_FROM_ZT)),
         "rhi" in str(mode) or "elevation" in ray_dims,

@@ -22,10 +22,10 @@ def read_volume(
     Of the settings, only `max_range_km`, `fields` and `radar` act here. `level2_decoder` may force
     "recast" or "pyart". Raises ReadError, naming the file and the cause.
     """
-    from ..settings import Settings
+    from ..settings import as_settings
     from .decode import read_file
 
-    settings = settings or Settings()
+    settings = as_settings(settings)
     if max_range_km is not None:
         settings = settings.updated({"max_range_km": max_range_km})
     return read_file(path, settings, storage_options, level2_decoder).to_datatree()

@@ -2,11 +2,12 @@
 
 import math
 import os
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import DpqcError, ReadError, cause_of
+from ..errors import DpqcError, DpqcWarning, ReadError, cause_of
 from ..fields import FIELDS, REFLECTIVITIES
 from ..settings import Settings
 from ..sites import POSITIONS, site_id
@@ -21,9 +22,12 @@ from .wrapping import recognise, unwrap
 def read_file(path: PathLike, settings: Settings, options: Options = None, level2_decoder: str = "auto") -> Volume:
     source = Source.named(path, options)
     try:
-        return adjusted(decode(source.read(), source.file_name, settings, level2_decoder=level2_decoder), settings)
+        volume = adjusted(decode(source.read(), source.file_name, settings, level2_decoder=level2_decoder), settings)
     except ReadError as error:
         raise ReadError(f"{source.name}: {error}") from None
+    for name in volume.unmatched_names:
+        warnings.warn(f"{source.name} has no field '{name}', so the usual names were tried", DpqcWarning, stacklevel=3)
+    return volume
 
 
 def read_outline(source: Source, settings: Settings) -> Volume:
@@ -82,6 +86,8 @@ def _checked(volume: Volume, settings: Settings, with_gates: bool) -> Volume:
     if not volume.site:
         raise ReadError("it does not name its radar; set radar.id")
     number_sweeps(volume.sweeps)
+    present = {name.lower() for sweep in volume.sweeps for name in sweep.source_names}
+    volume.unmatched_names = tuple(name for name in settings.fields.values() if name.lower() not in present)
     volume.start = min(np.nanmin(sweep.time) for sweep in volume.sweeps).astype("M8[s]").item()
     if not 1950 <= getattr(volume.start, "year", 0) <= 2200:
         raise ReadError(f"its time, {volume.start}, cannot be right")

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 import xradar
 
-from ..conform import conformed, gridded_names
+from ..conform import conformed, gridded_names, range_in_metres
 from ..errors import ReadError
 from ..fields import FIELDS, match_fields
 from ..volume import Gates, Grid, Sweep, Volume
@@ -135,14 +135,14 @@ def _check_arrays(groups: list[Any], classic: bool) -> None:
 
 
 def _sweep(node: xr.Dataset, custom: dict[str, str], with_gates: bool) -> Sweep:
-    (along,), ranges = node["azimuth"].dims, node["range"].to_numpy().astype(float)
-    rays = node.sizes[along]
+    (along,), ranges = node["azimuth"].dims, range_in_metres(node).to_numpy().astype(float)
+    rays, names = node.sizes[along], tuple(gridded_names(node))
     fields: dict[str, Gates]
     if with_gates:
         node = conformed(node, custom, "other")
         fields = {name: np.ascontiguousarray(node[name].transpose(along, "range")) for name in FIELDS if name in node}
     else:
-        fields = dict.fromkeys(match_fields(gridded_names(node), custom), placeholder(rays, len(ranges)))
+        fields = dict.fromkeys(match_fields(names, custom), placeholder(rays, len(ranges)))
     mode = _MODES.get(_text(node["sweep_mode"].values).lower(), "ppi")
     elevation, time = (node[name].broadcast_like(node["azimuth"]).to_numpy() for name in ("elevation", "time"))
     if time.dtype.kind != "M":
@@ -153,7 +153,7 @@ def _sweep(node: xr.Dataset, custom: dict[str, str], with_gates: bool) -> Sweep:
     )
     if math.isnan(fixed_angle):
         fixed_angle = _typical(azimuth if mode == "rhi" else elevation)
-    sweep = Sweep(_grid(mode, ranges), fixed_angle, azimuth, elevation, time, len(ranges), fields)
+    sweep = Sweep(_grid(mode, ranges), fixed_angle, azimuth, elevation, time, len(ranges), fields, source_names=names)
     for name in ("scan_rate", "prt", "pulse_width"):
         if name in node:
             setattr(sweep, name, abs(_typical(node[name].values)) or math.nan)

@@ -175,6 +175,7 @@ def _read_sweep(
     time = start + milliseconds.astype("m8[ms]")
     sweep = Sweep(grid, int(data_headers[0, 17]) * 360 / 65536, azimuth, elevation, time, gates, fields)
     sweep.nyquist_velocity, sweep.prt, sweep.pulse_width = nyquist, 1 / header["prf"], header["pulse_width"] / 1e8
+    sweep.source_names = tuple(_VARIANTS[kind][0] + two for kind in kinds if kind in _VARIANTS for two in ("", "2"))
     return sweep, complete == expected
 
 

@@ -112,7 +112,7 @@ def _sweep(rays: list[_Ray], mode: str, custom: dict[str, str], with_gates: bool
             fields[name] = np.pad(values, ((0, 0), (0, gates - values.shape[1])), constant_values=np.nan)
     azimuth, elevation = np.array([ray.words[33:35] for ray in rays]).T / 64
     time = np.array([ray.time for ray in rays], "M8[ms]")
-    sweep = Sweep(grid, words[36] / 64, azimuth, elevation, time, gates, fields)
+    sweep = Sweep(grid, words[36] / 64, azimuth, elevation, time, gates, fields, source_names=tuple(names.values()))
     header = next(iter(rays[0].fields.values()))[0]
     sweep.scan_rate = math.nan if words[37] in (0, words[45]) else abs(words[37]) / 64
     sweep.prt, sweep.pulse_width = _positive(header[17]) / 1e6, _positive(header[6]) / 150e6

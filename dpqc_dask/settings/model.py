@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from ..errors import suggestion
 from ..fields import FIELDS
@@ -209,6 +209,8 @@ class Calibration(StrictModel):
 
 class Radar(StrictModel):
     """Replaces what the files say of the radar."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)  # for WMO numbers
 
     id: str | None = _says(None, "the site's ID", min_length=1)
     latitude: float | None = Field(default=None, ge=-90, le=90)

@@ -31,10 +31,11 @@ class PackedVolume:
     time: datetime
     parts: list[Part]
     tiles: list[dict[str, dict[Index, bytes]]] | None  # for each part and array
+    unmatched_names: tuple[str, ...] = ()
 
     def __reduce__(self) -> Any:
         # The driver needs only the rows, so the gates stay on the worker that made them.
-        return PackedVolume, (self.site, self.time, self.parts, None)
+        return PackedVolume, (self.site, self.time, self.parts, None, self.unmatched_names)
 
     @property
     def row(self) -> Row:

@@ -98,12 +98,12 @@ class StoredVolume:
             return unpacked(name, packed)
 
         arrays: dict[str, Any] = dict(zip(shapes, folder.each(read, shapes), strict=True))
+        numbers: dict[str, Any] = {name: float(row[name][index]) for name in SWEEP_NUMBERS}
         ray_nyquist = arrays.pop("ray_nyquist", np.array(np.nan))
         return Sweep(
             stack.grid, float(row["fixed_angle"][index]), arrays.pop("azimuth"), arrays.pop("elevation"),
             arrays.pop("ray_time"), shape[1], arrays, int(row["sweep_number"][index]), bool(row["is_repeat"][index]),
-            **{name: float(row[name][index]) for name in SWEEP_NUMBERS},
-            ray_nyquist=None if np.isnan(ray_nyquist).all() else ray_nyquist,
+            **numbers, ray_nyquist=None if np.isnan(ray_nyquist).all() else ray_nyquist,
         )  # fmt: skip
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..storage import Folder
 from ..volume import Grid
 from .chunks import encode
+from .contents import Contents
 from .layout import BLOCK, BULK, COLUMNS, RANGE_CHUNK, SWEEPS, Stack, bulk_names, chunk_key, stack_name
 from .locks import Locks, require_claim
 from .metadata import NODE, write_stacks
@@ -27,8 +28,8 @@ class Occupant:
 
     index: int
     source: str
-    rays: int
-    first_angle: float
+    version: str
+    contents: Contents
     content_id: int
     finished: bool
 
@@ -41,12 +42,21 @@ class StackWriter:
         self.free = [slot for slot in range(self.length) if slot not in self.finished]
         self.written: dict[int, Row] = {}
         self._blocks: dict[int, Columns] = {}
-        columns = read_columns(store, stack, ("time", "source", "content_id", "fixed_angle", *_EXTENT))
+        columns = read_columns(
+            store, stack, ("time", "source", "source_version", "content_id", "fixed_angle", "recorded_fields", *_EXTENT)
+        )
         self._extents = {name: columns[name] for name in _EXTENT}
-        times, ids, rays = (v.tolist() for v in (columns["time"], columns["content_id"], columns["n_rays"].sum(1)))
-        angles = columns["fixed_angle"][:, 0].tolist()
+        times, ids = columns["time"].tolist(), columns["content_id"].tolist()
+        measures = (
+            columns["n_rays"].sum(1),
+            np.bitwise_or.reduce(columns["recorded_fields"], 1),
+            columns["fixed_angle"][:, 0],
+        )
+        contents = list(map(Contents, *(values.tolist() for values in measures)))
         self.by_time = {
-            times[slot]: Occupant(slot, columns["source"][slot], rays[slot], angles[slot], ids[slot], True)
+            times[slot]: Occupant(
+                slot, columns["source"][slot], columns["source_version"][slot], contents[slot], ids[slot], True
+            )
             for slot in self.finished
         }
 
@@ -71,8 +81,9 @@ class StackWriter:
             if before.source != row["source"]:
                 leftovers |= {chunk_key(name, index, *[0] * len(array.shard)) for name, array in BULK.items()}
             leftovers -= shard_keys(row, index).keys()
-        angle = row["fixed_angle"][0]
-        self.by_time[row["time"]] = Occupant(index, row["source"], sum(row["n_rays"]), angle, row["content_id"], False)
+        self.by_time[row["time"]] = Occupant(
+            index, row["source"], row["source_version"], Contents.of(row), row["content_id"], False
+        )
         return Slot(self.stack.path, index, tuple(sorted(leftovers)))
 
     def unfinish(self, slots: set[int]) -> None:
@@ -192,7 +203,7 @@ class SiteWriter:
     def occupants(self, volume: PackedVolume) -> dict[Grid, Occupant]:
         """What this volume would replace: its own slots, and other parts of what is in them."""
         there = {grid: o for grid, writer in self.stacks.items() if (o := writer.by_time.get(volume.row["time"]))}
-        ids = {there[part.grid].content_id for part in volume.parts if part.grid in there}
+        ids = {o.content_id for grid, o in there.items() if any(part.grid.is_like(grid) for part in volume.parts)}
         return {grid: o for grid, o in there.items() if o.content_id in ids or o.source == volume.row["source"]}
 
     def reserve(self, volume: PackedVolume) -> list[Slot]:

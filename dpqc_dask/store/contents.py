@@ -1,0 +1,32 @@
+"""Comparing sources that claim the same site and start time."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .packed import Row
+
+_SAME_SCAN_DEGREES = 0.25
+
+
+class Contents(NamedTuple):
+    rays: int
+    fields: int  # bits
+    first_angle: float
+
+    @classmethod
+    def of(cls, row: Row) -> "Contents":
+        fields = 0
+        for bits in row["recorded_fields"]:
+            fields |= bits
+        return cls(sum(row["n_rays"]), fields, row["fixed_angle"][0])
+
+    def is_same_scan(self, other: "Contents") -> bool:
+        """False for another elevation, and for files that each hold fields which the other lacks."""
+        nested = self.fields | other.fields in (self.fields, other.fields)
+        return nested and abs(self.first_angle - other.first_angle) <= _SAME_SCAN_DEGREES
+
+
+def rank(parts: Iterable[Contents]) -> tuple[int, int]:
+    """Of two copies of a volume, the higher is the one to keep."""
+    listed = list(parts)
+    return sum(part.rays for part in listed), max(part.fields.bit_count() for part in listed)
