@@ -22,6 +22,11 @@ _DASK_CONFIG = {
     # A stolen write task would have to decode its volumes again.
     "distributed.scheduler.work-stealing": False,
     "distributed.worker.profile.enabled": False,
+    # With few workers, dask's own upkeep would be most of the driver's work.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.low-level-log-length": 100,
 }
 log = logging.getLogger(__name__)

@@ -32,7 +32,7 @@ from .listing import Item
 from .tasks import Order, QcJob, write_batch
 
 _COMMIT_SECONDS = 1.0
-_COMMIT_SHARE = 0.03  # of the driver's time, at most
+_COMMIT_SHARE = 0.01  # of the driver's time, at most
 _CONSOLIDATE_SECONDS = 30.0
 
 
@@ -293,7 +293,7 @@ class _Run:
         if final or (began > self.next_consolidation and self.summary.processed):
             metadata.consolidate(self.store)
             self.next_consolidation = began + _CONSOLIDATE_SECONDS
-        self.next_commit = began + min(max(_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE), 20.0)
+        self.next_commit = began + min(max(_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE), 10.0)
 
 
 def _is_at_version(item: Item, version: str) -> bool:
