@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	@if [ -d "$(DATA)/level2" ]; then set -x; $(VENV)/bin/dpqc run $(foreach format,$(FORMATS),"$(DATA)/$(format)") -o out.zarr; fi
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/pytest -n 2 --dist loadfile
+	$(VENV)/bin/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

@@ -16,6 +16,7 @@ settings.load_profile("seeded")
 # No test may find real credentials, or the real archive behind a shipped catalog.
 for name in [name for name in os.environ if name.startswith(("AWS_", "NPOL_DIR", "KPOL_DIR"))]:
     del os.environ[name]
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # each of the many commands would compile the package again
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ENDPOINT_URL="http://127.0.0.1:9",

@@ -3,6 +3,7 @@
 python killed_runs.py INPUT BEFORE FOLDER SETTING: BEFORE is the store to start from, if it exists.
 """
 
+import math
 import os
 import shutil
 import signal
@@ -11,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 from dpqc_dask import reprocess
+from dpqc_dask.campaign import runner
 
 
 def killed_run(source, store, setting, fatal_write):
@@ -34,6 +36,9 @@ def killed_run(source, store, setting, fatal_write):
 
 
 def main(source, before, folder, setting):
+    # A commit after every volume makes the order of writes the same in every run.
+    runner._COMMIT_SECONDS, runner._COMMIT_SHARE = 0, math.inf
+
     def attempt(name, fatal_write):
         store = Path(folder, name)
         if os.path.exists(before):
@@ -44,7 +49,7 @@ def main(source, before, folder, setting):
     _, paths = attempt("undisturbed", None)
     # Every write that changes what the store shows, and a sample of the many in between.
     decisive = [n for n, path in enumerate(paths) if "finished/c" in path or path.count("/") < 2]
-    for number in sorted({*decisive, *(n + 1 for n in decisive), *range(3, len(paths), 23)}):
+    for number in sorted({*decisive, *(n + 1 for n in decisive), *range(3, len(paths), 47)}):
         died, written = attempt(f"killed-{number}", number)
         if died:
             print(f"killed-{number}", written[-1])

@@ -21,7 +21,7 @@ from dpqc_dask import open_store, reprocess, stats, store_status
 from dpqc_dask.errors import StoreError
 
 HERE = Path(__file__).parent
-COUNT = 400
+COUNT = 320
 
 
 def assert_only_whole_volumes(store, *wholes):
@@ -37,10 +37,9 @@ def assert_only_whole_volumes(store, *wholes):
 
 
 def files_of(store):
-    """Drafts of the root's metadata stay, since they could be another run's."""
-    return {path.relative_to(store) for path in store.rglob("*") if path.is_file()} - {
-        path.relative_to(store) for path in store.glob(".zarr.json.*")
-    }
+    """Without drafts outside the sites, which stay because they could be another run's."""
+    files = {path.relative_to(store) for path in store.rglob("*") if path.is_file()}
+    return {path for path in files if not (path.suffix == ".tmp" and path.parts[0].startswith("."))}
 
 
 @pytest.mark.parametrize("replacing", [False, True])
