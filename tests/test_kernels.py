@@ -9,6 +9,8 @@ from support import fails, make_sweep
 from dpqc_dask import DpqcError, DpqcWarning, Settings, apply_qc
 from dpqc_dask.flags import BIT
 from dpqc_dask.qc import ufuncs
+from dpqc_dask.qc.judge import judge
+from dpqc_dask.qc.scan import Scan
 
 GATES = np.arange(60)
 ON_AND_NEAR_THRESHOLDS = {
@@ -73,6 +75,47 @@ def test_kernels_agree_with_plain_numpy(ray, change, azimuth, elevation):
         np.testing.assert_allclose(result[name], np.where(flags == 0, expected, np.nan), atol=2e-4, err_msg=name)
     for name in ("DZ", "SQ"):
         np.testing.assert_array_equal(result[name], fields[name])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        {"sd.window": 41},
+        {"sd.qc_height_km": 1.0},
+        {"kd.qc_height_km": 1.0},
+        {"kd.enabled": False},
+        {"sd.enabled": False},
+        {"profile": "enhanced"},
+        {"speckle.enabled": True},
+        {"ph_sectors": [{"azimuth": [0, 360]}]},
+        {"sectors": [{"field": "KD", "max": 1}]},
+    ],
+    ids=str,
+)
+def test_the_shortcut_of_whatif_gives_the_same_flags(change):
+    random, shape = np.random.default_rng(0), (360, 300)
+    fields = {
+        "DZ": np.where(random.random(shape) < 0.2, np.nan, random.uniform(4, 50, shape)),
+        "RH": random.uniform(0.78, 1, shape),
+        "PH": random.normal(100, 22, shape),
+    }
+    scan = Scan(
+        {name: xr.Variable(("ray", "range"), values.astype("f4")) for name, values in fields.items()},
+        "ray",
+        xr.Variable("range", np.arange(300, dtype="f4") * 250),
+        xr.Variable("ray", np.arange(360.0)),
+        xr.Variable("ray", np.linspace(2, 9, 360)),  # so that the QC height cuts the rays at many gates
+        altitude=0.0,
+        sweep_number=0,
+        phase_period=360.0,
+        prefers_zt=False,
+        is_rhi=False,
+    )
+    settings = Settings(kd={"min": -1, "max": 2}).updated(change)
+    full, quick = (judge(scan, settings, 4.4, flags_only=only).flags.values for only in (False, True))
+    assert (full & (BIT["sd"] | BIT["kd"])).any()
+    np.testing.assert_array_equal(quick, full)
 
 
 @given(st.floats(-2, 182), st.floats(-100, 3000))

@@ -20,6 +20,7 @@ _HEIGHT_LIMITED = ("rh", "dr", "sd", "kd", "ap", "sq")
 _HAS = {"RH": ray.HAS_RH, "DR": ray.HAS_DR, "PH": ray.HAS_PH, "KD": ray.HAS_KD, "SQ": ray.HAS_SQ}
 # Gates that were gone when a field was derived have no value in it to judge.
 _GONE_BEFORE = {"PH": ray.BEFORE_PHASE, "SD": ray.BEFORE_PHASE, "KD": ray.BEFORE_PHASE | ray.SD}
+_READ_SD = ("neighbourhood", "protect", "speckle")
 _ANY = (-math.inf, math.inf)
 
 
@@ -45,9 +46,11 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any, *, flags_only: bool
         if offset and name in fields:
             fields[name] = ufuncs.calibrate(fields[name], offset)
     cz = fields["CZ"]
-    limits = _limits(settings, flags_only)
+    regions = list(_regions(settings))
+    reads_derived = any(map(settings.runs, _READ_SD)) or any(name in _GONE_BEFORE for _, _, name, _ in regions)
+    limits = _limits(settings, flags_only and not reads_derived)
     flags, unfolded, sd, kd = ufuncs.judge_ray(
-        cz if settings.no_echo.enabled else reduce(xr.Variable.fillna, fields.values()),
+        cz if settings.no_echo.enabled else reduce(lambda a, b: a.fillna(b), fields.values()),
         *(fields.get(name, cz) for name in ("CZ", "DR", "RH", "PH", "KD", "SQ")),
         scan.range,
         scan.elevation,
@@ -67,7 +70,7 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any, *, flags_only: bool
     has["KD"] = (scan.has("KD") & bool(limits.kd_from_file)) | (has["PH"] & bool(limits.kd_from_phase))
     needs = {"rh": "RH", "dr": "DR", "sd": "SD", "kd": "KD", "ap": "DR", "sq": "SQ", "neighbourhood": "RH"}
     skipped: Any = sum((1 - has[name]) * BIT[test] for test, name in needs.items() if settings.runs(test))
-    for test, area, name, region in _regions(settings):
+    for test, area, name, region in regions:
         chosen = _is_among(scan.sweep_number, area.sweeps)
         usable = has[name] if name in has else scan.has(name)
         skipped = skipped | chosen * (1 - usable) * BIT[test]

@@ -52,7 +52,7 @@ class Limits(NamedTuple):
     kd_min_gates: float
     kd_from_file: float
     kd_from_phase: float
-    flags_only: float  # the derived fields then hold anything outside the surviving gates
+    flags_only: float  # the derived fields then hold anything, and are computed only where they are tested
 
 
 class Region(NamedTuple):
@@ -255,21 +255,23 @@ def judge_ray(
     if has & HAS_SQ:
         _fail_outside(flags, sq, below(limits.sq_height), limits.sq_min, np.inf, SQ, NO_ECHO)
 
-    gates = _survivors(flags[:end], np.empty(end + 1, np.uint32))
+    widest_window = max(limits.sd_window, limits.kd_window_light, limits.kd_window_heavy)
+    sd_span, kd_span = below(limits.sd_height), below(limits.kd_height)
+    reach = min(end, max(sd_span[1], kd_span[1]) + int(widest_window) // 2) if limits.flags_only else end
+    gates = _survivors(flags[:reach], np.empty(reach + 1, np.uint32))
     if not gates.size:
         return
     if limits.flags_only:
-        span = slice(gates[0], gates[-1] + 1)
-        _blank(unfolded[span], sd[span], kd[span])
-    sums = np.empty((end + 1, 5))
-    cuts = _stretches(gates, max(limits.sd_window, limits.kd_window_light, limits.kd_window_heavy, 48.0))
+        unfolded[gates[0] : gates[-1] + 1] = np.nan
+    sums = np.empty((reach + 1, 5))
+    cuts = _stretches(gates, max(widest_window, 48.0))
     if has & HAS_PH:
         _unfold(ph, rh, has & HAS_RH != 0, gates, period if limits.unfold else np.inf, unfolded)
         for place in range(cuts.size - 1):
             _deviation(
                 unfolded, gates[cuts[place] : cuts[place + 1]], int(limits.sd_window), limits.sd_min_gates, sums, sd
             )
-        _fail_outside(flags, sd, below(limits.sd_height), -np.inf, limits.sd_max, SD, BEFORE_PHASE)
+        _fail_outside(flags, sd, sd_span, -np.inf, limits.sd_max, SD, BEFORE_PHASE)
     if has & HAS_KD and limits.kd_from_file:
         for gate in gates:
             kd[gate] = np.nan if flags[gate] & SD else file_kd[gate]
@@ -278,7 +280,7 @@ def judge_ray(
             _half_slope(unfolded, cz, range_m, flags, gates[cuts[place] : cuts[place + 1]], limits, sums, kd)
     else:
         return
-    _fail_outside(flags, kd, below(limits.kd_height), limits.kd_min, limits.kd_max, KD, BEFORE_PHASE | SD)
+    _fail_outside(flags, kd, kd_span, limits.kd_min, limits.kd_max, KD, BEFORE_PHASE | SD)
 
 
 @gufunc("u2[::1], f4[::1], f4[::1], f8, f8, f8, b1, f8[::1], u2[::1]", "(n),(n),(n),(),(),(),(),(p)->(n)")
