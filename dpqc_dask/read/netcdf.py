@@ -31,16 +31,21 @@ def read_netcdf(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Vol
         path.write_bytes(data)
         volume = _describe_odim(path) if data.startswith(b"\x89HDF") else None
         if volume:
-            tree = xradar.io.open_odim_datatree(str(path))
+            tree = _open_tree(path, "odim")
         else:
             volume, grouped = _describe_cfradial(data)
-            opener = xradar.io.open_cfradial2_datatree if grouped else xradar.io.open_cfradial1_datatree
-            tree = opener(str(path))
+            tree = _open_tree(path, "cfradial2" if grouped else "cfradial1")
         with tree:
             nodes = [node.to_dataset() for node in tree.children.values() if "azimuth" in node.variables]
             check_shapes([(node["azimuth"].size, node.sizes["range"]) for node in nodes])
             volume.sweeps = [_sweep(node, custom, with_gates) for node in nodes if node["azimuth"].size]
         return volume
+
+
+def _open_tree(path: Path, engine: str) -> xr.DataTree:
+    if hasattr(xradar, "open_datatree"):  # from 0.13, which deprecates the openers by format
+        return xradar.open_datatree(str(path), engine=engine)
+    return getattr(xradar.io, f"open_{engine}_datatree")(str(path))
 
 
 def _text(value: Any) -> str:
