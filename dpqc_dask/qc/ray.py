@@ -94,6 +94,14 @@ def _gates_below(range_m: np.ndarray, sine: float, altitude_m: float, height_km:
 
 
 @jit
+def _start_flags(echo: np.ndarray, cz: np.ndarray, cz_min: float, flags: np.ndarray) -> None:
+    least = np.float32(cz_min)
+    for gate in range(flags.size):
+        weak = np.uint16(CZ if cz[gate] < least else 0)
+        flags[gate] = np.uint16(NO_ECHO) if echo[gate] != echo[gate] else weak
+
+
+@jit
 def _fail_outside(
     flags: np.ndarray, values: np.ndarray, span: tuple[int, int], low: float, high: float, bit: int, ignored: int
 ) -> None:
@@ -113,11 +121,20 @@ def _blank(unfolded: np.ndarray, sd: np.ndarray, kd: np.ndarray) -> None:
 
 
 @jit
-def _survivors(flags: np.ndarray, gates: np.ndarray) -> np.ndarray:
-    count = 0
+def _end_without(flags: np.ndarray, bits: int) -> int:
+    """The end of the last gate that has none of these bits. As a maximum, since that uses vector instructions."""
+    end = np.int32(0)
     for gate in range(flags.size):
+        end = max(end, np.int32(0 if flags[gate] & bits else gate + 1))
+    return int(end)
+
+
+@jit
+def _survivors(flags: np.ndarray, gates: np.ndarray) -> np.ndarray:
+    count = np.uint32(0)
+    for gate in range(_end_without(flags, BEFORE_PHASE)):
         gates[count] = gate
-        count += flags[gate] & BEFORE_PHASE == 0
+        count += np.uint32(flags[gate] & BEFORE_PHASE == 0)
     return gates[:count]
 
 
@@ -226,14 +243,10 @@ def judge_ray(
 ) -> None:  # fmt: skip
     """All threshold tests in order. `has` says which fields the sweep has; the others are not read."""
     limits = _as_limits(numbers)
-    cz_min = np.float32(limits.cz_min)
-    for gate in range(flags.size):
-        flags[gate] = NO_ECHO if echo[gate] != echo[gate] else CZ if cz[gate] < cz_min else 0
+    _start_flags(echo, cz, limits.cz_min, flags)
     if not limits.flags_only:
         _blank(unfolded, sd, kd)
-    end = flags.size
-    while end and flags[end - 1] == NO_ECHO:
-        end -= 1
+    end = _end_without(flags, NO_ECHO)
     if not end:
         return
 
