@@ -5,6 +5,7 @@ import pytest
 import s3_server
 from hypothesis import HealthCheck, settings
 from support import REAL_FOLDERS, real_data, write_series
+from xarray.backends.file_manager import FILE_CACHE
 
 from dpqc_dask import reprocess
 
@@ -80,3 +81,11 @@ def s3(s3_session, monkeypatch):
 def small_footprint(tmp_path):
     yield
     shutil.rmtree(tmp_path, ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def closed_netcdf_files():
+    """What a test opens with xradar would be closed by the garbage collector, in some thread, during a later test."""
+    yield
+    while FILE_CACHE:
+        FILE_CACHE.popitem()[1].close()

@@ -1,18 +1,23 @@
 """Every real file against Py-ART, or against its own bytes."""
 
 import bz2
+import contextlib
+import gc
 import gzip
+import shutil
 import struct
 
 import h5py
 import ncompress
 import netCDF4
 import numpy as np
+import psutil
 import pyart
 import pytest
 import xarray as xr
 import xradar
 from support import real_file, small_volume, uf_bytes, write_uf
+from xarray.backends.file_manager import FILE_CACHE
 
 from dpqc_dask import Settings, read_volume
 from dpqc_dask.errors import ReadError
@@ -187,8 +192,30 @@ def test_odim_agrees_with_its_bytes():
                 assert_gates(sweep[names[what["quantity"]]], values)
 
 
+@pytest.mark.parametrize("kind", ["cfradial1", "cfradial2", "odim", "refused"])
+def test_no_netcdf_file_is_left_for_the_garbage_collector(tmp_path, kind):
+    """It may run in any thread, and closing one file there breaks the reading of another."""
+    path = real_file("volume.h5" if kind == "odim" else "MLL")
+    if kind == "cfradial2":
+        tree = xradar.io.open_cfradial1_datatree(path)
+        xradar.io.to_cfradial2(tree, path := tmp_path / "two.nc")
+    if kind == "refused":
+        with netCDF4.Dataset(path := shutil.copyfile(path, tmp_path / "uneven.nc"), "a") as file:
+            file["range"][-1] += 5000
+    before = set(FILE_CACHE), psutil.Process().num_fds()
+    gc.disable()
+    try:
+        with pytest.raises(ReadError, match="evenly spaced") if kind == "refused" else contextlib.nullcontext():
+            read_volume(path)
+        assert set(FILE_CACHE) <= before[0]
+        assert psutil.Process().num_fds() <= before[1]
+    finally:
+        gc.enable()
+
+
 def test_cfradial_2(tmp_path):
-    xradar.io.to_cfradial2(xradar.io.open_cfradial1_datatree(real_file("MLL")), tmp_path / "two.nc")
+    tree = xradar.io.open_cfradial1_datatree(real_file("MLL"))
+    xradar.io.to_cfradial2(tree, tmp_path / "two.nc")
     one, two = read_volume(real_file("MLL")), read_volume(tmp_path / "two.nc")
     assert two.attrs["site"] == one.attrs["site"]
     for name in ("DZ", "PH", "azimuth", "range", "time", "altitude", "sweep_fixed_angle"):

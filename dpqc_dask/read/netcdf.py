@@ -4,6 +4,8 @@ import math
 import tempfile
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 import xradar
+from xarray.backends.file_manager import FILE_CACHE
 
 from ..conform import conformed, gridded_names, range_in_metres
 from ..errors import ReadError
@@ -31,21 +34,31 @@ def read_netcdf(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Vol
         path.write_bytes(data)
         volume = _describe_odim(path) if data.startswith(b"\x89HDF") else None
         if volume:
-            tree = _open_tree(path, "odim")
+            engine = "odim"
         else:
             volume, grouped = _describe_cfradial(data)
-            tree = _open_tree(path, "cfradial2" if grouped else "cfradial1")
-        with tree:
+            engine = "cfradial2" if grouped else "cfradial1"
+        with _opened(path, engine) as tree:
             nodes = [node.to_dataset() for node in tree.children.values() if "azimuth" in node.variables]
             check_shapes([(node["azimuth"].size, node.sizes["range"]) for node in nodes])
             volume.sweeps = [_sweep(node, custom, with_gates) for node in nodes if node["azimuth"].size]
         return volume
 
 
-def _open_tree(path: Path, engine: str) -> xr.DataTree:
-    if hasattr(xradar, "open_datatree"):  # from 0.13, which deprecates the openers by format
-        return xradar.open_datatree(str(path), engine=engine)
-    return getattr(xradar.io, f"open_{engine}_datatree")(str(path))
+@contextmanager
+def _opened(path: Path, engine: str) -> Iterator[xr.DataTree]:
+    try:
+        if hasattr(xradar, "open_datatree"):  # from 0.13, which deprecates the openers by format
+            tree = xradar.open_datatree(str(path), engine=engine)
+        else:
+            tree = getattr(xradar.io, f"open_{engine}_datatree")(str(path))
+        yield tree
+    finally:
+        # Closing xradar's tree leaves its file open. The garbage collector would close it from any thread,
+        # outside our lock, and so break or crash the reading of the next one.
+        for key in list(FILE_CACHE):
+            if repr(str(path)) in repr(key) and (file := FILE_CACHE.pop(key, None)) is not None:
+                file.close()
 
 
 def _text(value: Any) -> str:
