@@ -186,6 +186,12 @@ def test_cfradial_has_flags_and_the_stored_values(real_store, tmp_path):
     assert radar.fields["qc_flags"]["flag_meanings"].startswith("no_echo cz")
 
 
+def test_cfradial_of_one_sweep_is_quiet(filled_store, tmp_path):
+    done = dpqc("export", filled_store, "-o", tmp_path / "nc", "--format", "cfradial", "--sweeps", 0, "--workers", 1)
+    assert "wrote 6 files" in done.stdout
+    assert "Warning" not in done.stderr
+
+
 def test_south_west_sectors_and_high_phase(store, tmp_path):
     volume = replace(small_volume(), latitude=-0.505, longitude=-70.9999999)
     volume.sweeps = [sweep.with_rays(np.r_[80:90, 0:20]) for sweep in volume.sweeps]

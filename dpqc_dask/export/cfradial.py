@@ -39,7 +39,7 @@ def _add(file: Any, name: str, dims: tuple[str, ...], values: Any, **attrs: Any)
     if values.dtype.kind == "U":
         values = values.astype(f"S{_TEXT_LENGTH}")[..., None].view("S1")
         dims = (*dims, "string_length")
-    variable = file.createVariable(name, values.dtype, dims)
+    variable = file.createVariable(name, values.dtype.newbyteorder("="), dims)
     variable.setncatts(attrs)
     variable[...] = values
 
