@@ -119,6 +119,26 @@ def assert_rerun_mends(source, store, calm):
     )
 
 
+def test_a_signal_within_a_finaliser_is_not_lost():
+    script = """
+import signal, time
+from dpqc_dask.cli import app, main
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+@app.command()
+def wait():
+    Finalised()
+    time.sleep(20)
+
+main()
+"""
+    done = subprocess.run([sys.executable, "-c", script, "wait"], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, "Traceback" in done.stderr) == (143, False), done.stderr
+
+
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_the_run_and_keeps_finished_work(long_series, store, number):
     source, calm = long_series

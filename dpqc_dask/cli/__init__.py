@@ -1,8 +1,10 @@
 """The `dpqc` command. Each command imports what it needs when it runs, so that --help is quick."""
 
 import gc
+import os
 import signal
 import sys
+import threading
 import warnings
 from types import FrameType
 from typing import Annotated, Any
@@ -51,6 +53,18 @@ def _stop(number: int, frame: FrameType | None) -> None:
     raise _Stopped(number)
 
 
+def _repeat_lost_stop(ignored: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that a signal raises within a finaliser or a garbage collector's callback."""
+    if not isinstance(ignored.exc_value, _Stopped):
+        sys.__unraisablehook__(ignored)
+        return
+    number = ignored.exc_value.args[0]
+    signal.signal(number, _stop)
+    again = threading.Timer(0.1, os.kill, (os.getpid(), number))
+    again.daemon = True
+    again.start()
+
+
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
     if issubclass(category, DpqcWarning):
         tell(f"warning: {message}")
@@ -59,6 +73,7 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
+    sys.unraisablehook = _repeat_lost_stop
     warnings.showwarning = _show_warning
     try:
         app(prog_name="dpqc")
