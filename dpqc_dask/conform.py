@@ -1,7 +1,6 @@
 """A sweep from xradar, in our field names and with its no-data codes masked."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -100,9 +99,3 @@ def _no_data(field: xr.Variable, name: str, origin: str) -> xr.Variable | None:
     if name in _SIGMET_ONE_BYTE_EMPTY:
         empty = empty | ((field == _SIGMET_ONE_BYTE_EMPTY[name]) & ~(empty | field.isnull()).any())
     return empty
-
-
-def period_from_span(extremes: Iterable[tuple[float, float]]) -> float:
-    """The period of the phase, from the lowest and highest value of each sweep."""
-    known = [value for pair in extremes for value in pair if not math.isnan(value)]
-    return 180.0 if known and max(known) - min(known) <= 181 else 360.0

@@ -1,5 +1,6 @@
 """Our radar fields: what they mean, how they are packed, and what other formats call them."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
@@ -25,10 +26,10 @@ _Z = "equivalent_reflectivity_factor"
 
 # The order is part of the store format: it gives each field its bit in `recorded_fields`.
 FIELDS = {
-    "ZT": Field("total reflectivity", "dBZ", 0.01, False, "DBTH TH DBT DBZ_TOT total_power", _Z),
+    "ZT": Field("total reflectivity", "dBZ", 0.01, False, "DBTH TH DBT DBZ_TOT total_power UZ", _Z),
     "DZ": Field(
         "reflectivity as recorded", "dBZ", 0.01, False,
-        "DBZH DBZ REF reflectivity DBZHC reflectivity_horizontal ZH", _Z,
+        "DBZH DBZ REF reflectivity DBZHC reflectivity_horizontal ZH ZZ DBZ_H reflectivity_h Z", _Z,
     ),
     "CZ": Field("corrected reflectivity", "dBZ", 0.01, True, "corrected_reflectivity", _Z),
     "DR": Field(
@@ -40,18 +41,19 @@ FIELDS = {
     "RH": Field(
         "co-polar cross correlation", "1", 0.0001, True,
         "RHOHV RHO cross_correlation_ratio copol_correlation_coeff URHOHV "
-        "uncorrected_cross_correlation_ratio",
+        "uncorrected_cross_correlation_ratio cross_correlation_ratio_hv copol_coeff RHOHVu",
         "cross_correlation_ratio_hv",
     ),
     "PH": Field(
         "differential phase", "degrees", 0.1, True,
-        "PHIDP PHI differential_phase UPHIDP uncorrected_differential_phase",
+        "PHIDP PHI differential_phase UPHIDP uncorrected_differential_phase PSIDP differential_phase_hv "
+        "dp_phase_shift",
         "differential_phase_hv",
     ),
     "SD": Field("standard deviation of differential phase", "degrees", 0.01, True, "SDPHIDP"),
     "KD": Field(
         "specific differential phase", "degrees/km", 0.01, True,
-        "KDP specific_differential_phase", "specific_differential_phase_hv",
+        "KDP specific_differential_phase specific_differential_phase_hv", "specific_differential_phase_hv",
     ),
     "SQ": Field(
         "signal quality index", "1", 0.0001, False,
@@ -59,27 +61,43 @@ FIELDS = {
     ),
     "VR": Field(
         "radial velocity", "m/s", 0.01, True,
-        "VRADH VRAD VEL velocity mean_doppler_velocity VE",
+        "VRADH VRAD VEL velocity mean_doppler_velocity VE radial_velocity doppler_velocity V",
         "radial_velocity_of_scatterers_away_from_instrument",
     ),
     "SW": Field(
         "spectrum width", "m/s", 0.01, True,
-        "WRADH WRAD WIDTH spectrum_width spectral_width", "doppler_spectrum_width",
+        "WRADH WRAD WIDTH spectrum_width spectral_width doppler_spectrum_width W", "doppler_spectrum_width",
     ),
 }  # fmt: skip
 
 REFLECTIVITIES = ("DZ", "ZT", "CZ")
 
 
+def _plain(name: str) -> str:
+    return name.lower().replace("_", "").replace(" ", "")
+
+
+_ALIASES = [(ours, _plain(alias)) for ours, field in FIELDS.items() for alias in (ours, *field.aliases.split())]
+_ALIASES.append(("ZT", "zz"))  # NASA's raw reflectivity, if the file has a DZ as well
+
+
 def match_fields(available: Iterable[str], custom: Mapping[str, str]) -> dict[str, str]:
-    """Our name -> the file's name. `custom` comes first; no variable serves twice."""
-    unclaimed = {name.lower(): name for name in available}
-    found = {ours: unclaimed.pop(name.lower()) for ours, name in custom.items() if name.lower() in unclaimed}
-    for ours, field in FIELDS.items():
-        for alias in (ours, *field.aliases.split()):
-            if ours not in found and alias.lower() in unclaimed:
-                found[ours] = unclaimed.pop(alias.lower())
+    """Our name -> the file's name, in any case and spacing. `custom` comes first; no variable serves twice."""
+    exact = {name.lower(): name for name in sorted(available)}
+    found = {ours: exact.pop(name.lower()) for ours, name in custom.items() if name.lower() in exact}
+    unclaimed = {_plain(name): name for name in exact.values()}
+    for ours, alias in _ALIASES:
+        if ours not in found and alias in unclaimed:
+            found[ours] = unclaimed.pop(alias)
+    if found.get("CZ", "").lower() == "correctedreflectivity" and "DZ" not in found and "CZ" not in custom:
+        found["DZ"] = found.pop("CZ")  # as the radar recorded it, so it has to stay beside our own CZ
     return {ours: found[ours] for ours in FIELDS if ours in found}
+
+
+def period_from_span(extremes: Iterable[tuple[float, float]]) -> float:
+    """The period of the phase, from the lowest and highest value of each sweep."""
+    known = [value for pair in extremes for value in pair if not math.isnan(value)]
+    return 180.0 if known and max(known) - min(known) <= 181 else 360.0
 
 
 def chosen_fields(names: Iterable[str] | str | None) -> tuple[str, ...] | None:

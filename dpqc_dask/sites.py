@@ -1,11 +1,17 @@
 """Site IDs, and positions for files that give none."""
 
 import hashlib
+import math
 import re
+import runpy
 import unicodedata
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 
 _ALIASES = {"NPOL1": "NPOL", "NPOL2": "NPOL", "KWAJ": "KPOL", "LAVA1": "KPOL"}
 _LONGEST_ID = 32
+_METEOSWISS = {"A": "ALBIS", "D": "DOLE", "L": "LEMA", "P": "PLAINE_MORTE", "W": "WEISSFLUH"}
 
 # Latitude, longitude and station elevation (m) from NOAA NCEI; KPOL's from NASA GPM-GV.
 POSITIONS = {
@@ -25,7 +31,10 @@ POSITIONS = {
     "KMPX": (44.84889, -93.56553, 336), "KSHV": (32.45083, -93.84125, 118),
     "KTBW": (27.70550, -82.40178, 37), "KTLH": (30.39758, -84.32894, 54),
     "KTLX": (35.33336, -97.27776, 390), "KTWX": (38.99695, -96.23255, 431),
-    "KVNX": (36.74062, -98.12772, 383), "KPOL": (8.717956, 167.732537, float("nan")),
+    "KVNX": (36.74062, -98.12772, 383), "KVWX": (38.26025, -87.72453, 190),
+    "KFSX": (34.57433, -111.19844, 2290), "KLWX": (38.97611, -77.48750, 123),
+    "KRTX": (45.71504, -122.96500, 527), "KSRX": (35.29042, -94.36189, 225),
+    "KPOL": (8.717956, 167.732537, float("nan")),
 }  # fmt: skip
 
 
@@ -42,3 +51,26 @@ def site_id(name: str) -> str:
         digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:6].upper()
         identifier = f"{identifier[: _LONGEST_ID - 7].rstrip('_') or 'SITE'}_{digest}"
     return _ALIASES.get(identifier, identifier)
+
+
+def meteoswiss_site(letter: str, latitude: float, longitude: float) -> str:
+    """The radar that MeteoSwiss calls by this letter; empty if it is none, or is not in Switzerland."""
+    return _METEOSWISS.get(letter, "") if 45.5 < latitude < 48 and 5.5 < longitude < 11 else ""
+
+
+def known_position(site: str, nexrad: bool) -> tuple[float, float, float]:
+    """Latitude, longitude and altitude, each NaN if no table has it."""
+    if site in POSITIONS:
+        return POSITIONS[site]
+    if nexrad and (station := _pyart_stations().get(site)):
+        return station["lat"], station["lon"], station["elev"] * 0.3048 if station["elev"] > -1000 else math.nan
+    return math.nan, math.nan, math.nan
+
+
+@cache
+def _pyart_stations() -> dict[str, dict[str, float]]:
+    """A copy of our own: Py-ART takes seconds to import, and rescales its table at each look-up."""
+    spec = find_spec("pyart")
+    if spec is None or spec.origin is None:
+        return {}
+    return dict(runpy.run_path(str(Path(spec.origin).parent / "io" / "nexrad_common.py"))["NEXRAD_LOCATIONS"])

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .errors import AccessError, StorageError, UsageError, cause_of, redact
+from .errors import AccessError, DpqcError, StorageError, UsageError, cause_of, redact
 from .text import blaming, decode_text
 
 T = TypeVar("T")
@@ -76,6 +76,8 @@ def attempt(url: str, action: Callable[[], T]) -> T:
     while True:
         try:
             return action()
+        except DpqcError:
+            raise
         except Exception as error:
             if is_remote(url) and _is_passing(error) and time.monotonic() + pause < deadline:
                 log.debug("%s: %s; trying again", redact(url), cause_of(error))

@@ -8,7 +8,7 @@ import tomllib
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from .errors import UsageError
@@ -93,6 +93,10 @@ def plain_key(label: str) -> str:
 
 
 _UNIT = re.compile(r"[(\[](dbz?|min|minutes|utc)[)\]]", re.IGNORECASE)
+_BLANKS = ("n/a", "na", "#n/a", "n.a.", "nan", "null", "none", "-", "--", "\u2013", "\u2014")
+_TIME_COLUMNS = ("date", "end", "time")
+_NUMERIC_DATE = re.compile(r"^(\d\d?)[/-](\d\d?)[/-](\d{4})\b")
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 Row = tuple[int, dict[str, str]]
 SITE_HEADINGS = ("site", "siteid", "radar", "radarid", "station")
 TIME_HEADINGS = {
@@ -134,8 +138,29 @@ def parse_table(
                         raise UsageError(f"line {top + 1}: more than one column gives the {name}")
                 if unused is not None:
                     unused += [heading for heading, name in zip(headings, names, strict=True) if heading and not name]
-                return list(_rows(lines, top, delimiter, headings, names))
+                return _with_plain_dates(list(_rows(lines, top, delimiter, headings, names)))
     return None
+
+
+def _with_plain_dates(rows: list[Row]) -> list[Row]:
+    """Spell out a spreadsheet's day numbers, and dates whose order of day and month the table as a whole shows."""
+    cells = [(number, row, name) for number, row in rows for name in _TIME_COLUMNS if row.get(name)]
+    numeric = [match for _, row, name in cells if (match := _NUMERIC_DATE.match(row[name]))]
+    day_first, month_first = (any(int(match.group(place)) > 12 for match in numeric) for place in (1, 2))
+    for number, row, name in cells:
+        if day_first and month_first and _NUMERIC_DATE.match(row[name]):
+            raise UsageError(
+                f"line {number}: some dates begin with the day and others with the month; write YYYY-MM-DD"
+            )
+        if day_first or month_first:
+            row[name] = _NUMERIC_DATE.sub(r"\3-\2-\1" if day_first else r"\3-\1-\2", row[name])
+        if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", row[name]) or (
+            name == "time" and re.fullmatch(r"0[.,]\d{3,}", row[name])
+        ):
+            days = float(row[name].replace(",", "."))
+            moment = _SPREADSHEET_EPOCH + timedelta(seconds=round(days * 86400))
+            row[name] = f"{moment:%H:%M:%S}" if days < 1 else f"{moment}" if days % 1 else f"{moment:%Y-%m-%d}"
+    return rows
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -154,6 +179,9 @@ def _rows(lines: list[str], top: int, delimiter: str, headings: list[str], names
         if any(cells[width:]):
             raise UsageError(f"line {number} has more cells than the header; is a decimal comma unquoted?")
         cells += [""] * len(names)
+        cells = [
+            "" if name != "site" and cell.lower() in _BLANKS else cell for name, cell in zip(names, cells, strict=False)
+        ]
         with blaming(f"line {number}"):
             row = legible({name: cell for name, cell in zip(names, cells, strict=False) if name})
         yield number, row

@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .fields import FIELDS
+from .fields import FIELDS, REFLECTIVITIES
 from .flags import flag_attrs
 
 if TYPE_CHECKING:
     import xarray as xr
 
-SWEEP_MODES = {"ppi": "azimuth_surveillance", "sector": "sector", "rhi": "rhi"}
+SWEEP_MODES = {"ppi": "azimuth_surveillance", "sector": "sector", "rhi": "rhi", "vertical": "vertical_pointing"}
+PPI_MODES = ("ppi", "sector")
 
 # Numbers that are NaN where the source does not give them, with their units.
 SWEEP_NUMBERS = {"nyquist_velocity": "m/s", "scan_rate": "degrees/s", "prt": "s", "pulse_width": "s"}
@@ -57,7 +58,7 @@ class Grid:
 
     def is_like(self, other: "Grid") -> bool:
         """A full PPI that is cut short can pass for a sector."""
-        return replace(self, mode=other.mode) == other and (self.mode == "rhi") == (other.mode == "rhi")
+        return self == other or (replace(self, mode=other.mode) == other and {self.mode, other.mode} <= set(PPI_MODES))
 
     def gates_within(self, gates: int, max_range_km: float | None) -> int:
         if max_range_km is None:
@@ -82,6 +83,7 @@ class Sweep:
     pulse_width: float = math.nan
     ray_nyquist: np.ndarray | None = None  # only where it varies within the sweep
     source_names: tuple[str, ...] = ()  # what the file calls its fields, where a setting can choose them
+    origin: object = None  # the same for the sweeps of one file
 
     @property
     def rays(self) -> int:
@@ -122,6 +124,17 @@ class Sweep:
         return replace(self, gates=count, fields=fields)
 
 
+class Identity(NamedTuple):
+    """What the files of one volume have in common."""
+
+    key: str
+    ids: tuple[tuple[str, str], ...] = ()  # the radar's, by kind; each file may give only some
+
+    def names_another_radar(self, other: "Identity") -> bool:
+        ours = dict(self.ids)
+        return any(ours.get(kind, name) != name for kind, name in other.ids)
+
+
 @dataclass
 class Volume:
     site: str
@@ -139,6 +152,16 @@ class Volume:
     start: datetime | None = None  # stays as it was when sweeps are left out
     unmatched_names: tuple[str, ...] = ()  # of those in the `fields` setting
     attrs: dict[str, Any] = field(default_factory=dict)
+    corrections: list[str] = field(default_factory=list)  # of what the files say
+    unused: dict[str, str] = field(default_factory=dict)  # the files' other fields, with their units
+    units: dict[str, str] = field(default_factory=dict)  # of our fields, as the files declare them
+    identity: Identity | None = None  # where a header tells it
+    spare_files: int = 0  # that only repeat the others
+    slow_decoder: bool = False  # Py-ART had to stand in for recast-radar
+
+    def note(self, correction: str) -> None:
+        if correction not in self.corrections:
+            self.corrections.append(correction)
 
     @property
     def time(self) -> datetime:
@@ -152,8 +175,12 @@ class Volume:
         return groups
 
     def lowest_ppi(self) -> Sweep | None:
-        candidates = [sweep for sweep in self.sweeps if sweep.grid.mode != "rhi"]
-        return min(candidates, key=lambda sweep: (sweep.repeat, sweep.fixed_angle), default=None)
+        candidates = [sweep for sweep in self.sweeps if sweep.grid.mode in PPI_MODES]
+        return min(
+            candidates,
+            key=lambda sweep: (not sweep.fields.keys() & set(REFLECTIVITIES), sweep.repeat, sweep.fixed_angle),
+            default=None,
+        )
 
     def to_datatree(self) -> "xr.DataTree":
         """The volume in xradar's layout."""
@@ -183,6 +210,8 @@ class Volume:
                 "source_format": self.source_format,
                 "scan_name": self.scan_name,
                 "partial": int(self.partial),
+                "corrections": "\n".join(self.corrections),
+                "unused_fields": " ".join(sorted(self.unused)),
             }
             | self.attrs,
         )

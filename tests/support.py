@@ -34,7 +34,7 @@ def real_data():
 
 
 def real_file(prefix):
-    (path,) = real_data().glob(f"*/{prefix}*")
+    (path,) = list(real_data().glob(f"*/{prefix}*")) or real_data().glob(f"more/*/{prefix}*")
     return path
 
 

@@ -8,7 +8,7 @@ from support import START, small_volume, write_uf
 from dpqc_dask import DpqcWarning, Settings, open_store, reprocess
 from dpqc_dask.campaign.catalog import catalog_location, load_catalog
 from dpqc_dask.campaign.inputs import Request, gather
-from dpqc_dask.campaign.schedules import read_calibration
+from dpqc_dask.campaign.schedules import read_calibration, read_overpasses
 from dpqc_dask.errors import UsageError
 
 CATALOG = """
@@ -95,6 +95,7 @@ def test_calibration_by_site_and_date(catalog, store):
     [
         codecs.BOM_UTF8 + b"site,date,dbz,dr\r\nKTLX,2013-05-20,1.5,-0.25\r\n",
         "Offsets\n\nSite;Date;dBZ;ZDR\n;;;\nktlx;20.05.2013;1,5;-0,25\n".encode("utf-16"),
+        b"site,date,end,dbz,dr\nKTLX,41414,N/A,1.5,-0.25\n",
         b'dr\tsite\tdbz\tdate\n-0.25\t"KTLX"\t"1,5"\t5/20/2013\n',
     ],
 )
@@ -108,6 +109,7 @@ def test_tables_as_people_save_them(data, tmp_path):
     [
         ("A,2013-05-20,1\nA,2013-05-20,2", "line 3: A already"),
         ("A,01/02/2013,1", "ambiguous"),
+        ("A,13/02/2013,1\nA,02/14/2013,1", "some dates begin with the day"),
         ("A,2013-05-20,high", "not a number"),
     ],
 )
@@ -182,3 +184,19 @@ def test_headings_with_units_are_read_and_others_are_named(tmp_path):
     (tmp_path / "c.csv").write_text("site,date,end date,dr (dB),dbzz\nA,2013-05-20,2013-05-21,0.5,1\n")
     with pytest.warns(DpqcWarning, match="dbzz"):
         assert list(read_calibration(str(tmp_path / "c.csv")).values()) == [(("dr", 0.5),)] * 2
+
+
+def test_a_table_shows_its_own_order_of_day_and_month(tmp_path):
+    (tmp_path / "c.csv").write_text("site;date;dbz;dr\nA;01/05/2013;n/a;1\nA;20/05/2013;2;#N/A\n")
+    assert read_calibration(str(tmp_path / "c.csv")) == {
+        ("A", START.date().replace(day=1)): (("dr", 1),),
+        ("A", START.date()): (("dbz", 2),),
+    }
+
+
+@pytest.mark.parametrize("table", ["site;time\nA;41414,5", "site,date,time\nA,41414,0.50000"])
+def test_spreadsheet_times(table, tmp_path):
+    (tmp_path / "o.csv").write_text(table)
+    assert read_overpasses(str(tmp_path / "o.csv"), 1).spans == {
+        "A": [(START - timedelta(minutes=1), START + timedelta(minutes=1))]
+    }

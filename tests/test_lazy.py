@@ -2,6 +2,7 @@
 
 import shutil
 from collections import Counter
+from os.path import basename
 
 import dask
 import numpy as np
@@ -61,7 +62,9 @@ def test_opening_decodes_no_level2_gates(real_store, monkeypatch):
 
 def test_computing_decodes_each_file_once(series, monkeypatch):
     decoded, decode = Counter(), tasks.decode
-    monkeypatch.setattr(tasks, "decode", lambda data, name, *rest: decoded.update([name]) or decode(data, name, *rest))
+    monkeypatch.setattr(
+        tasks, "decode", lambda files, *rest: decoded.update(map(basename, files)) or decode(files, *rest)
+    )
     stack = apply_qc(open_campaign(series), ENHANCED)["SIMA/ppi_500m"].to_dataset()
     assert not decoded
     stack.compute(scheduler="threads")

@@ -146,8 +146,10 @@ def test_uf_agrees_with_pyart():
     for number, sweep in enumerate(volume.children.values()):
         rays = sorted_rays(radar, number, "elevation")
         assert_rays(sweep, radar, rays)
-        for name in radar.fields.keys() - {"FH"}:
+        for name in radar.fields.keys() - {"FH", "SW"}:
             assert_gates(sweep[name], radar.fields[name]["data"][rays])
+        # The file has IRIS's unsigned width with the offset of its signed fields.
+        np.testing.assert_allclose(sweep["SW"], radar.fields["SW"]["data"][rays].filled(np.nan) + 327.68, atol=1e-4)
 
 
 @pytest.mark.parametrize(

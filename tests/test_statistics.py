@@ -1,5 +1,6 @@
 import shutil
 from collections import Counter
+from os.path import basename
 
 import numpy as np
 import pandas as pd
@@ -149,7 +150,9 @@ def test_whatif_on_a_store_uses_its_settings_and_decodes_once(series, store, tmp
     reprocess(series, store, soundings=tmp_path / "levels.csv", workers=0)
     reprocess(min(series.iterdir()), store, overrides=["dr.max=2"], workers=0)
     decoded, decode = Counter(), tasks.decode
-    monkeypatch.setattr(tasks, "decode", lambda data, name, *rest: decoded.update([name]) or decode(data, name, *rest))
+    monkeypatch.setattr(
+        tasks, "decode", lambda files, *rest: decoded.update(map(basename, files)) or decode(files, *rest)
+    )
     table = whatif(store, "rh.min=0.7:0.9:0.1", workers=0)
     assert table["rh.min"].dropna().unique().tolist() == [0.7, 0.8, 0.9]
     assert table.query("variant == 'base'")[COUNTS].equals(stats(store)[COUNTS])

@@ -47,7 +47,11 @@ def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
     `echo`, `kept` and `removed` (by `test`) are shares of the `observations` at each place. Volumes
     whose lowest sweep is well above the usual one, as later files of a Sigmet volume are, stay out.
     """
-    if "qc_flags" not in stack.variables or "sweep" not in stack.dims or stack.attrs.get("sweep_mode") == "rhi":
+    if (
+        "qc_flags" not in stack.variables
+        or "sweep" not in stack.dims
+        or stack.attrs.get("sweep_mode") in ("rhi", "vertical")
+    ):
         raise UsageError(
             "a clutter map needs a quality-controlled PPI stack, such as open_store(store)['KLBB/ppi_250m']"
         )

@@ -43,6 +43,7 @@ class View:
     ray: np.ndarray
     gate: np.ndarray
     covered: np.ndarray
+    vertical: bool = False
 
     @classmethod
     def of(cls, sweep: Sweep, altitude_m: float, echo: np.ndarray, max_range_km: float | None = None) -> "View":
@@ -50,7 +51,8 @@ class View:
         rhi = sweep.grid.mode == "rhi"
         rays, gates = np.nonzero(echo if echo.any() else np.ones_like(echo))
         slant, tilt = sweep.range[gates] / 1000.0, np.radians(sweep.elevation[rays])
-        along = slant * np.cos(tilt)
+        vertical = sweep.grid.mode == "vertical"
+        along = slant if vertical else slant * np.cos(tilt)
         reach = max_range_km or _rounded_up(float(np.quantile(abs(along), 0.99)))
         if rhi:
             heights = slant * np.sin(tilt) + slant**2 / (2 * EARTH_KM) + altitude_m / 1000
@@ -70,7 +72,7 @@ class View:
             angle = np.degrees(np.arctan2(x, y))
         ray, near = _nearest(angle % 360, (sweep.elevation if rhi else sweep.azimuth) % 360)
         gate = np.rint((range_km * 1000 - sweep.grid.first_gate) / sweep.grid.gate_spacing).astype(int)
-        return cls(rhi, extent, ray, gate.clip(0, sweep.gates - 1), near & (gate >= 0) & (gate < sweep.gates))
+        return cls(rhi, extent, ray, gate.clip(0, sweep.gates - 1), near & (gate >= 0) & (gate < sweep.gates), vertical)
 
     def draw(self, axes: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
         image = np.where(self.covered, values[self.ray, self.gate], np.nan)
@@ -83,8 +85,9 @@ class View:
             **style,
         )
         axes.set_title(title, fontsize=10)
-        axes.set_xlabel("Distance (km)" if self.rhi else "East (km)", fontsize=8, labelpad=1)
-        axes.set_ylabel("Height above sea level (km)" if self.rhi else "North (km)", fontsize=8, labelpad=1)
+        across, up = ("Distance (km)", "Height above sea level (km)") if self.rhi else ("East (km)", "North (km)")
+        axes.set_xlabel("Height above the radar (km), by azimuth" if self.vertical else across, fontsize=8, labelpad=1)
+        axes.set_ylabel("" if self.vertical else up, fontsize=8, labelpad=1)
         axes.tick_params(labelsize=8)
         axes.set_autoscale_on(False)
         if self.rhi:
@@ -165,7 +168,7 @@ def panels(count: int, columns: int, rhi: bool, title: str) -> tuple[Figure, lis
 
 
 def sweep_title(volume: Volume, sweep: Sweep) -> str:
-    kind = "RHI, azimuth" if sweep.grid.mode == "rhi" else "PPI, elevation"
+    kind = {"rhi": "RHI, azimuth", "vertical": "vertical scan, elevation"}.get(sweep.grid.mode, "PPI, elevation")
     when = iso(volume.time).replace("T", " ").replace("Z", " UTC")
     return f"{volume.site}  {when}  sweep {sweep.number}: {kind} {sweep.fixed_angle:.1f}\N{DEGREE SIGN}"
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ..campaign.grouping import assembled
 from ..campaign.inputs import Request, gather
 from ..campaign.tasks import Loaded, ReadingJob
 from ..errors import ReadError, UsageError
@@ -23,6 +24,8 @@ from ..storage import Options, PathLike, write_bytes
 from ..volume import Sweep
 from .drawing import TEST_COLOURS, View, as_bytes, draw_removal, panels, sweep_title
 from .tables import picture_kind
+
+_MOST_PARTS = 500
 
 
 @dataclass
@@ -66,8 +69,10 @@ def explain(
 
 def _load(path: PathLike, request: Request) -> Loaded:
     campaign = gather([path], request)
+    if 1 < len(campaign.items) <= _MOST_PARTS:
+        campaign.items = assembled(campaign.items, campaign.plans)
     if len(campaign.items) > 1:
-        raise UsageError(f"{os.fspath(path)} stands for {len(campaign.items)} files; explain takes one")
+        raise UsageError(f"{os.fspath(path)} stands for several volumes; explain takes one")
     job, item = ReadingJob(campaign.plans), campaign.items[0]
     try:
         loaded = job.load(item, job.fetch(item))

@@ -2,7 +2,6 @@
 
 import math
 import random
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -13,12 +12,13 @@ import numpy as np
 from ..campaign.batch import Failure
 from ..campaign.clusters import Compute
 from ..campaign.dispatch import Progress, map_items
+from ..campaign.grouping import assembled
 from ..campaign.inputs import Campaign, Inputs, Request, gather, input_names
 from ..campaign.listing import Item
 from ..campaign.preview import outline_of
 from ..campaign.recorded import is_store, recorded_campaign
 from ..campaign.tasks import ReadingJob
-from ..errors import DpqcWarning, ReadError, UsageError
+from ..errors import ReadError, UsageError, warn
 from ..flags import ROWS
 from ..selection import Selection, Sites
 from ..settings import Settings
@@ -76,12 +76,15 @@ def whatif(
         for variant in variants:
             with blaming(f"--vary {label(variant)}"):
                 used.append(base.updated(variant))
-    items = campaign.items if sample is None else _sampled(campaign, sample, seed)
+    if sample is not None and sample < 1:
+        raise UsageError("a sample needs at least one volume")
 
     job = _Varying(campaign.plans, variants, "elevation" in totals.by)
     failed: dict[str, str] = {}
     seen = set()
-    with where.start(len(items)) as workers:
+    with where.start(min(len(campaign.items), sample or len(campaign.items))) as workers:
+        campaign.items = assembled(campaign.items, campaign.plans, workers, where.timeout)
+        items = campaign.items if sample is None else _sampled(campaign, sample, seed)
         for item, result in map_items(workers, job, items, where.timeout, progress):
             if isinstance(result, Failure):
                 failed[item.name] = result.cause
@@ -94,7 +97,7 @@ def whatif(
     if not seen:
         raise UsageError("no volume of the inputs fits the chosen sites and times")
     if failed:
-        warnings.warn(f"{len(failed)} files failed and are left out of the table", DpqcWarning, stacklevel=2)
+        warn(f"{len(failed)} files failed and are left out of the table")
 
     keys = list(dict.fromkeys(key for variant in variants for key in variant))
     frames = []
@@ -114,9 +117,6 @@ def _cell(value: Any) -> Any:
 
 
 def _sampled(campaign: Campaign, size: int, seed: int) -> list[Item]:
-    if size < 1:
-        raise UsageError("a sample needs at least one volume")
-
     def may_be_wanted(item: Item) -> bool:
         plan = campaign.plans[item.plan]
         settled = item.time is not None or (item.selection == Selection() and plan.overpasses is None)

@@ -14,7 +14,7 @@ from ..text import blaming
 MAX_VARIANTS = 1000
 Vary = str | Iterable[str] | Mapping[str, Any]
 Variant = dict[str, Any]
-_AT_READING = re.compile(r"max_range_km|fields|radar|qc_height\.max_age_hours")
+_AT_READING = re.compile(r"max_range_km|fields|radar|reading|qc_height\.max_age_hours")
 
 
 def parse_variants(vary: Vary, grid: bool) -> list[Variant]:

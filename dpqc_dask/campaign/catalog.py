@@ -1,6 +1,7 @@
 """Catalogs: which radars and days a campaign has, where their files are, and its settings."""
 
 import os
+import re
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -43,8 +44,33 @@ class Scope(StrictModel):
         return (not self.sites or site in self.sites) and (self.start or time) <= time <= (self.end or time)
 
 
+class Grouping(StrictModel):
+    """How a source's files make volumes, where neither their headers nor their names are known to say."""
+
+    name: str | None = None  # a regular expression; files in which it finds the same text make a volume
+    minutes: float | None = Field(None, gt=0, le=60)  # or those of a radar that start in the same slot of the clock
+    offset_minutes: float = 0.0
+    tasks: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (self.name is None) == (self.minutes is None) or (self.name and (self.tasks or self.offset_minutes)):
+            raise ValueError("give either name, or minutes with an optional offset_minutes and tasks")
+        try:
+            re.compile(self.name or "")
+        except re.error as error:
+            raise ValueError(f"name is not a regular expression: {error.msg}") from None
+        return self
+
+    @property
+    def text(self) -> str:
+        return self.model_dump_json(exclude_defaults=True)
+
+
 class Archive(Scope):
     url: str = Field(min_length=1)
+    group: Grouping | None = None
+    group_files: bool = True  # false keeps each file a volume of its own
     storage_options: dict[str, Any] = Field(default_factory=dict, repr=False)
 
 

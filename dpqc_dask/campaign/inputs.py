@@ -77,10 +77,11 @@ def gather(inputs: Inputs, request: Request) -> Campaign:
 
     items: list[Item] = []
 
-    def add(files: list[tuple[Source, str | None]], number: int, selection: Selection) -> None:
+    def add(files: list[tuple[Source, str | None]], number: int, selection: Selection) -> list[Item]:
         plan = campaign.plans[number]
         radar = site_id(plan.for_reading(None).radar.id or "") or None
-        items.extend(to_items(files, number, selection, plan.overpasses, radar))
+        items.extend(added := list(to_items(files, number, selection, plan.overpasses, radar)))
+        return added
 
     for number, (where, catalog) in enumerate(catalogs.items()):
         for archive in catalog.sources:
@@ -89,7 +90,12 @@ def gather(inputs: Inputs, request: Request) -> Campaign:
                     files = list_archive(
                         archive, _folder_of(where), selection, campaign.plans[number].overpasses, options
                     )
-                add(files, number, selection)
+                sites = archive.sites or catalog.sites
+                for item in add(files, number, selection):
+                    item.own_site = (
+                        sites[0] if len(sites) == 1 else item.site if "{site" in archive.url.lower() else None
+                    )
+                    item.rule = archive.group if archive.group_files else False
     for name in plain:
         if not (sources := files_at(name, options)):
             catalog_like = "/" not in name and "." not in name and not os.path.exists(name)

@@ -1,6 +1,5 @@
 """`open_campaign`: raw volumes as lazy stacks."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +10,9 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from ..errors import DpqcError, DpqcWarning, ReadError, UsageError, cause_of
+from ..errors import DpqcError, ReadError, UsageError, cause_of, warn
 from ..fields import field_names
-from ..read.decode import adjusted
+from ..read.plausible import checked
 from ..selection import Selection, Sites, chosen_sweeps
 from ..settings import Settings
 from ..settings.layers import Overrides
@@ -23,6 +22,7 @@ from ..store.layout import BULK, COLUMNS, RAY_COORDS, Stack, stack_name
 from ..store.packed import Row, describe, ray_values
 from ..store.stacks import decoded_dtype, padding, stack_dataset
 from ..volume import Grid, Sweep, Volume
+from .grouping import assembled
 from .inputs import Inputs, Request, gather, plan_for
 from .listing import Item
 from .plan import Effective, Plan
@@ -34,7 +34,7 @@ _FROM_OUTLINE = ("time", "source_format", "scan_name", "latitude", "longitude", 
 _FROM_GATES = (
     "n_sweeps", "partial", "wavelength", "beam_width_h", "beam_width_v", "phase_period", "sweep_number",
     "fixed_angle", "n_rays", "n_gates", "is_repeat",
-    "recorded_fields", "nyquist_velocity", "scan_rate", "prt", "pulse_width",
+    "recorded_fields", "nyquist_velocity", "scan_rate", "prt", "pulse_width", "corrections", "unused_fields",
 )  # fmt: skip
 
 
@@ -88,25 +88,28 @@ def open_campaign(
         plan = plan_for(item, campaign.plans, outline.site, outline.time) or campaign.plans[item.plan]
         effective = plan.effective(outline.site, outline.time)
         try:
-            outline = _only(adjusted(outline, effective.settings), numbers)
+            outline = _only(checked(outline, effective.settings, with_gates=False), numbers)
         except DpqcError as error:
             return error
-        key = "decode-" + tokenize(item.name, item.source.version, effective.id, numbers, errors)
+        key = "decode-" + tokenize(
+            [(f.name, f.version) for f in item.files], outline.site, effective.id, numbers, errors
+        )
         graph[key] = (_Decoding(item, effective, numbers, set(outline.by_grid()), errors),)
         return [
             (outline.site, grid, _entry(key, outline, own, item, effective)) for grid, own in outline.by_grid().items()
         ]
 
     stacks: dict[tuple[str, Grid], dict[int, _Entry]] = {}
-    for item, parts in zip(campaign.items, concurrently(enter, campaign.items), strict=True):
+    items = assembled(campaign.items, campaign.plans)
+    for item, parts in zip(items, concurrently(enter, items), strict=True):
         if isinstance(parts, DpqcError):
-            warnings.warn(f"{item.name} is left out: {parts}", DpqcWarning, stacklevel=2)
+            warn(f"{item.name} is left out: {parts}")
             continue
         for site, grid, entry in parts:
             rival = stacks.setdefault((site, grid), {}).setdefault(entry.row["time"], entry)
             if not entry.contents.is_same_scan(rival.contents):
                 cause = f"it has the site and start time of another scan, {rival.row['source']}"
-                warnings.warn(f"{item.name} is left out: {cause}", DpqcWarning, stacklevel=2)
+                warn(f"{item.name} is left out: {cause}")
             elif rank([entry.contents]) > rank([rival.contents]):
                 stacks[site, grid][entry.row["time"]] = entry
     if not stacks:
@@ -142,7 +145,7 @@ class _Decoding:
     errors: str
 
     def __call__(self) -> Volume | None:
-        item = Item(self.item.source, 0, Selection())
+        item = Item(self.item.source, 0, Selection(), own_site=self.item.own_site, parts=self.item.parts)
         job = ReadingJob([Plan(self.effective.settings.model_dump())])
         try:
             loaded = job.load(item, job.fetch(item))
@@ -152,7 +155,7 @@ class _Decoding:
         except DpqcError as error:
             if self.errors == "raise":
                 raise ReadError(f"{item.name}: {cause_of(error)}") from None
-            warnings.warn(f"{item.name} reads as padding: {cause_of(error)}", DpqcWarning, stacklevel=1)
+            warn(f"{item.name} reads as padding: {cause_of(error)}")
             return None
         volume.attrs["source"] = item.name
         return volume

@@ -1,32 +1,54 @@
-"""Which items a store already holds, with the same source and settings."""
+"""Which files a store already holds, with the same bytes, settings and reader."""
 
+import json
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import NamedTuple
 
+from ..read import REVISIONS
 from ..storage import Folder
 from ..store import metadata
 from ..store.notes import Note, read_notes
 from ..store.table import site_rows
 from ..times import iso
+from ..volume import Identity
+from .clusters import Workers
+from .grouping import as_one, assembled
 from .inputs import Campaign, plan_for
 from .listing import Item
+from .patterns import present_source
 from .plan import Plan
 from .tasks import recorded_version
+
+_COLUMNS = (
+    "source",
+    "source_version",
+    "source_files",
+    "source_format",
+    "reader_revision",
+    "settings_id",
+    "partial",
+    "content_id",
+)
 
 
 class Stored(NamedTuple):
     site: str
     time: datetime
-    version: str
+    content_id: int
+    versions: dict[str, str]  # of its files, by name
     settings_id: str
     partial: bool
+    outdated_reader: bool
+    rule: str
+    identity: Identity | None
 
 
 @dataclass
 class Ledger:
     by_source: dict[str, list[Stored]] = field(default_factory=dict)
+    by_key: dict[str, list[Stored]] = field(default_factory=dict)
     notes: dict[str, Note] = field(default_factory=dict)
 
     @classmethod
@@ -34,28 +56,43 @@ class Ledger:
         ledger = cls()
         if not metadata.exists(store):
             return ledger
-        names = ("source", "source_version", "settings_id", "partial")
         named = {item.site for item in campaign.items}
         for site in metadata.site_names(store):
             if campaign.selection.has_site(site) or site in named:
-                for rows in site_rows(store, site, names):
-                    for time, source, *rest in zip(
-                        rows.times, *(rows.columns[name].tolist() for name in names), strict=True
-                    ):
-                        ledger.by_source.setdefault(source, []).append(Stored(site, time, *rest))
+                for rows in site_rows(store, site, _COLUMNS):
+                    for row in zip(rows.times, *(rows.columns[name].tolist() for name in _COLUMNS), strict=True):
+                        ledger._enter(site, *row)
         ledger.notes = read_notes(store)
         return ledger
+
+    def _enter(
+        self, site: str, time: datetime, source: str, version: str, files: str, kind: str, revision: int,
+        settings_id: str, partial: bool, content_id: int,
+    ) -> None:  # fmt: skip
+        record = json.loads(files) if files else {}
+        key, ids = record.get("identity") or (None, ())
+        identity = Identity(key, tuple(map(tuple, ids))) if key else None
+        versions, outdated = record.get("files") or {source: version}, revision < REVISIONS.get(kind, 0)
+        stored = Stored(
+            site, time, content_id, versions, settings_id, partial, outdated, record.get("rule", ""), identity
+        )
+        for name in versions:
+            self.by_source.setdefault(name, []).append(stored)
+        if key:
+            self.by_key.setdefault(key, []).append(stored)
 
     def _unchanged(self, item: Item) -> Iterator[Stored]:
         for source in (item.source, *item.source.copies):
             for stored in self.by_source.get(source.name, ()):
-                if source.version and stored.version == recorded_version(item, source, stored.partial):
+                if source.version and stored.versions[source.name] == recorded_version(item, source, stored.partial):
                     yield stored
 
     def standing(self, item: Item, plans: list[Plan], inputs: dict[str, Item]) -> tuple[str, str | None]:
         """One of current, duplicate, unwanted and due, and the volume's site if the store knows it."""
         site = None
         for stored in self._unchanged(item):
+            if stored.outdated_reader or stored.rule != item.rule_text:
+                continue  # its site and time may be wrong too
             site = stored.site
             if (plan := plan_for(item, plans, site, stored.time)) is None:
                 return "unwanted", site
@@ -67,3 +104,39 @@ class Ledger:
             if original and any(iso(stored.time) == note.time for stored in self._unchanged(original)):
                 return "duplicate", note.site
         return "due", site
+
+    def volumes_of(
+        self, due: list[Item], campaign: Campaign, workers: Workers | None, timeout: float = 300
+    ) -> list[Item]:
+        """The volumes that these files are parts of, each with the other files that the store has of it."""
+        for item in due:
+            same = (stored for stored in self._unchanged(item) if not stored.outdated_reader)
+            item.identity = next((stored.identity for stored in same if stored.rule == item.rule_text), None)
+        listed = {item.name: item for item in campaign.items}
+        volumes = assembled(due, campaign.plans, workers, timeout)
+        taken = {source.name for item in volumes for source in item.files}
+        return [self._completed(item, listed, taken) for item in volumes]
+
+    def _completed(self, item: Item, listed: dict[str, Item], taken: set[str]) -> Item:
+        group, before = [item], set[str]()
+        for stored in self.by_key.get(item.identity.key, ()) if item.identity else ():
+            if item.identity and stored.identity and not item.identity.names_another_radar(stored.identity):
+                before |= stored.versions.keys()
+                for name in sorted(stored.versions.keys() - taken):
+                    taken.add(name)
+                    if source := listed[name].source if name in listed else present_source(name, item.source.options):
+                        group.append(replace(item, source=source, parts=(), identity=stored.identity))
+        whole = as_one(group)
+        whole.lacks = tuple(sorted(before - {source.name for source in whole.files}))
+        return whole
+
+    def superseded_by(self, item: Item) -> list[Stored]:
+        """Stored volumes that hold nothing but these very files, and read them wrongly or only in part."""
+        versions = {source.name: source.version for source in (*item.files, *item.source.copies)}
+        found = {stored.content_id: stored for name in versions for stored in self.by_source.get(name, ())}
+        return [
+            stored
+            for stored in found.values()
+            if all(versions.get(name) in version.split(" ") for name, version in stored.versions.items())
+            and (stored.outdated_reader or len(stored.versions) < len(item.files))
+        ]

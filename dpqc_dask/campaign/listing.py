@@ -1,19 +1,19 @@
 """From files and archives to one item of work for each volume."""
 
 import re
-import tarfile
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from typing import Literal
 
-from ..errors import DpqcWarning, StorageError, UsageError, redact
-from ..read.source import BUNDLE, Source
+from ..errors import StorageError, UsageError, redact, warn
+from ..read.source import SIDE_FILE, Source
 from ..selection import Selection
 from ..sites import site_id
-from ..storage import attempt, concurrently, filesystem, is_remote
+from ..storage import concurrently
 from ..times import steps_between
-from .catalog import Archive
+from ..volume import Identity
+from .catalog import Archive, Grouping
 from .patterns import Pattern, UnsetVariable, list_files, matches
 from .schedules import Overpasses
 
@@ -22,10 +22,6 @@ _ARCHIVE_NAME = re.compile(
 )
 _SIGMET_NAME = re.compile(r"\w{3}(\d{12})\.RAW")
 _MODEL_DATA = re.compile(r"_MDM(\.\w+)*$")
-_SIDE_FILE = re.compile(
-    r"\.(md5|sha\d*|txt|md|html?|xml|json|csv|toml|log|png|gif|jpg|pdf|idx|part|tmp)$|^README", re.I
-)
-_BUNDLE_NAME = re.compile(BUNDLE + "$", re.I)
 _DAY = timedelta(days=1)
 
 
@@ -40,6 +36,19 @@ class Item:
     time: datetime | None = None  # from an archive name, which then decides the selection
     problem: str | None = None  # why it cannot be read at all
     also: tuple["Item", ...] = ()  # the same file as other catalogs or sources list it
+    own_site: str | None = None  # its catalog source's only one, for a file that names no radar
+    rule: Grouping | Literal[False] | None = None  # its catalog source's; False if no files are to be grouped
+    identity: Identity | None = None
+    parts: tuple[Source, ...] = ()  # the other files of its volume
+    lacks: tuple[str, ...] = ()  # files that its stored volume was made from, and that are gone
+
+    @property
+    def files(self) -> tuple[Source, ...]:
+        return self.source, *self.parts
+
+    @property
+    def rule_text(self) -> str:
+        return self.rule.text if self.rule else "" if self.rule is None else "off"
 
     @property
     def name(self) -> str:
@@ -55,7 +64,7 @@ def list_archive(
         pattern = Pattern(archive.url, base)
     except UnsetVariable as unset:
         what = ", ".join(filter(None, sites)) or redact(archive.url)
-        warnings.warn(f"{unset}, so {what} is left out; set it to the folder of those files", DpqcWarning, stacklevel=2)
+        warn(f"{unset}, so {what} is left out; set it to the folder of those files")
         return []
     searches = []
     for site in sites if pattern.uses("site") or len(sites) == 1 else [None]:
@@ -71,11 +80,11 @@ def list_archive(
         (source, site)
         for site, search in searches
         for _, source in matches(search, listings[search.folder, search.depth])
-        if not _SIDE_FILE.search(source.file_name)
+        if not SIDE_FILE.search(source.file_name)
     ]
     if searches and not found:
         hint = "" if "*" in archive.url else " (a folder's URL ends in /)"
-        warnings.warn(f"found no files at {redact(archive.url)}{hint} for the chosen days", DpqcWarning, stacklevel=2)
+        warn(f"found no files at {redact(archive.url)}{hint} for the chosen days")
     return found
 
 
@@ -98,11 +107,11 @@ def to_items(
 ) -> Iterator[Item]:
     """Open bundles, drop what is no volume, and drop what its name shows to be outside the selection."""
     listed = [Item(source, plan, selection, radar or site) for source, site in files]
-    bundles = [item for item in listed if _BUNDLE_NAME.search(item.source.url)]
+    bundles = [item for item in listed if item.source.is_bundle]
     members = [member for group in concurrently(_members, bundles) for member in group]
-    for item in (*(item for item in listed if not _BUNDLE_NAME.search(item.source.url)), *members):
+    for item in (*(item for item in listed if not item.source.is_bundle), *members):
         name = item.source.file_name
-        if _MODEL_DATA.search(name) or (item.source.member and (name.startswith(".") or _SIDE_FILE.search(name))):
+        if _MODEL_DATA.search(name) or (item.source.member and SIDE_FILE.search(name)):
             continue
         try:
             if match := _ARCHIVE_NAME.fullmatch(name):
@@ -121,28 +130,10 @@ def to_items(
 
 
 def _members(item: Item) -> list[Item]:
-    source = item.source
-    system, path = filesystem(source.url, source.options)
-    seekable = source.url.lower().endswith(".tar")
-    found: list[Source] = []
-
-    def scan() -> str | None:
-        found.clear()
-        small_reads = {"block_size": 1 << 14} if seekable and is_remote(source.url) else {}
-        with system.open(path, "rb", **small_reads) as file:
-            try:
-                with tarfile.open(fileobj=file, mode="r:" if seekable else "r|*") as bundle:
-                    for entry in filter(tarfile.TarInfo.isfile, bundle):
-                        offset = entry.offset_data if seekable else None
-                        found.append(replace(source, size=entry.size, member=entry.name, offset=offset))
-            except (tarfile.TarError, EOFError) as error:
-                return f"the tar bundle is corrupt or ends early ({error})"
-        return None
-
     try:
-        problem = attempt(source.url, scan)
-    except (FileNotFoundError, StorageError) as error:
-        problem = f"the tar bundle cannot be read ({error})"
+        found, problem = item.source.members()
+    except StorageError as error:
+        found, problem = [], f"the tar bundle cannot be read ({error})"
     return [replace(item, source=member) for member in found] + ([replace(item, problem=problem)] if problem else [])
 
 

@@ -1,13 +1,12 @@
 """Finding soundings, and the one nearest to a volume."""
 
 import math
-import warnings
 from bisect import bisect_left
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from ..errors import DpqcWarning, UsageError, redact
+from ..errors import UsageError, redact, warn
 from ..read.soundings import Sounding, parse_soundings
 from ..read.source import Source
 from ..selection import Selection
@@ -53,16 +52,12 @@ def load_melting_levels(where: str, base: str, selection: Selection, options: Op
     if not usable:
         raise UsageError(f"{redact(where)}: no sounding has temperatures up to its melting level")
     if short := [name for name, sounding in found if math.isnan(sounding.melting_level)]:
-        _warn(f"{len(short)} soundings end below their melting level and are not used, the first in {short[0]}")
+        warn(f"{len(short)} soundings end below their melting level and are not used, the first in {short[0]}")
 
     groups: dict[str | None, list[tuple[str, Sounding]]] = {}
     for name, sounding in usable:
         groups.setdefault(sounding.site, []).append((name, sounding))
     return MeltingLevels({site: _in_time_order(group) for site, group in groups.items()})
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DpqcWarning, stacklevel=2)
 
 
 def _find(
@@ -111,5 +106,5 @@ def _in_time_order(group: list[tuple[str, Sounding]]) -> list[Melting]:
                 "use a pattern with {site} if they are meant for different radars"
             )
     if len(stations := sorted({sounding.station for _, sounding in group} - {""})) > 1:
-        _warn(f"soundings of several stations ({', '.join(stations[:5])}) serve the same radars, by time alone")
+        warn(f"soundings of several stations ({', '.join(stations[:5])}) serve the same radars, by time alone")
     return sorted(by_time.values(), key=lambda level: level.time or datetime.min)

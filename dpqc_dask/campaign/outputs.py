@@ -1,11 +1,10 @@
 """Making files from each volume in a slice of a store, which export and plots share."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from ..errors import AccessError, DpqcError, DpqcWarning, UsageError
+from ..errors import AccessError, DpqcError, UsageError, warn
 from ..fields import FIELDS, chosen_fields, field_bits
 from ..selection import Selection, chosen_sweeps
 from ..storage import Folder
@@ -104,7 +103,7 @@ def write_slice(job: SliceJob, selection: Selection, compute: Compute, progress:
             outputs.up_to_date += [f"{job.output}/{key}" for key in result.current]
             notes.update(result.warnings)
     for note, files in notes.items():
-        warnings.warn(f"in {files} of the files, {note}", DpqcWarning, stacklevel=3)
+        warn(f"in {files} of the files, {note}")
     if not (outputs.written or outputs.up_to_date or outputs.failed):
         raise UsageError("all the chosen sweeps are repeats, which were to be dropped")
     return outputs

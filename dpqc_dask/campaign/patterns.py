@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
@@ -127,6 +127,20 @@ def local_source(path: str) -> Source:
     except OSError:  # a broken link, which fails when it is read
         return Source(path)
     return Source(path, status.st_size, f"{status.st_size}-{status.st_mtime_ns}")
+
+
+def present_source(name: str, options: Options) -> Source | None:
+    """A source that a store names, as it is now; None if it is gone."""
+    source = Source.named(name, options)
+    if is_remote(source.url):
+        system, path = filesystem(source.url, options)
+        try:
+            found = as_source(source.url, attempt(source.url, lambda: system.info(path)), options)
+        except FileNotFoundError:
+            return None
+    else:
+        found = local_source(source.url)
+    return replace(source, version=found.version) if found.version else None
 
 
 def list_files(folder: str, depth: int | None, options: Options) -> list[tuple[str, Source]]:

@@ -17,7 +17,7 @@ from .catalog import Window
 from .melting import MeltingLevels
 from .schedules import Offsets, Overpasses
 
-# Raise this when a correction changes results, so that a rerun replaces what came before.
+# Raise this when a correction of the QC changes results, so that a rerun replaces them. Readers have their own.
 RESULTS_REVISION = 1
 
 
@@ -80,7 +80,7 @@ class Plan:
 
     def check(self) -> None:
         """Refuse bad settings before any work, in every combination that a volume could meet."""
-        radar = self._resolve(None, (), ()).settings.radar.id
+        radar = self._resolve(None, (), ()).settings
         named = {*self.sites, *(site for window in self.windows for site in window.sites)}
         for site in sorted(self.sites):
             with blaming(f"site_settings.{site}"):
@@ -92,9 +92,11 @@ class Plan:
                         self._check_id(self._at(site, time), radar)
 
     @staticmethod
-    def _check_id(resolved: Resolved, radar: str | None) -> None:
-        if resolved.settings.radar.id != radar:
+    def _check_id(resolved: Resolved, common: Settings) -> None:
+        if resolved.settings.radar.id != common.radar.id:
             raise UsageError("radar.id decides which site a file belongs to, so it cannot depend on site or time")
+        if resolved.settings.reading.time_shift_s != common.reading.time_shift_s:
+            raise UsageError("reading.time_shift_s decides a file's time, so it cannot depend on site or time")
 
     def _resolve(self, site: str | None, offsets: Any, windows: tuple[int, ...]) -> Resolved:
         key = (site if site in self.sites else None, offsets, windows)

@@ -18,14 +18,14 @@ def outline_of(item: Item, plans: list[Plan]) -> Volume | DpqcError | None:
     """None if the volume is outside the selection."""
     plan = plans[item.plan]
     outlines, errors = [], [ReadError(item.problem)] if item.problem else []
-    for source in () if item.problem else (item.source, *item.source.copies):
+    for files in () if item.problem else (item.files, *((copy,) for copy in item.source.copies)):
         try:
-            volume = read_outline(source, plan.for_reading(item.site))
+            volume = read_outline(files, plan.for_reading(item.site), item.own_site)
             settings = (
                 (plan_for(item, plans, volume.site, volume.time) or plan).effective(volume.site, volume.time).settings
             )
-            same_names = settings.fields == plan.for_reading(item.site).fields
-            outlines.append(volume if same_names else read_outline(source, settings))
+            same = settings.decodes_like(plan.for_reading(item.site))
+            outlines.append(volume if same else read_outline(files, settings, item.own_site))
         except DpqcError as error:
             errors.append(ReadError(str(error)))
     if not outlines:
@@ -45,7 +45,12 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False) -> di
     """By site. Only files whose names do not tell their site and time are looked into."""
     ledger = Ledger.read(store, campaign) if store else Ledger()
     inputs = {item.name: item for item in campaign.items}
-    standings = [(item, *ledger.standing(item, campaign.plans, inputs)) for item in campaign.items]
+    known = [(item, *ledger.standing(item, campaign.plans, inputs)) for item in campaign.items]
+    due = ledger.volumes_of([item for item, standing, _ in known if standing == "due"], campaign, None)
+    redone = {source.name for item in due for source in item.files}
+    sites = {item.name: site for item, _, site in known}
+    standings = [(item, "due", sites.get(item.name)) for item in due]
+    standings += [entry for entry in known if entry[0].name not in redone]
 
     def identify(item: Item) -> tuple[str, object] | None:
         outline = outline_of(item, campaign.plans)
@@ -58,11 +63,13 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False) -> di
     loads: dict[str, SiteLoad] = {}
     seen = set()
     for item, standing, site in standings:
-        identity = identities.get(item.name, (site or item.site or "", item.name))
-        if identity and identity not in seen and standing in ("current", "due"):
-            seen.add(identity)
+        stored = ledger.by_source.get(item.name) if standing == "current" else None
+        identity = identities.get(item.name, (site or item.site or "", stored[0].content_id if stored else item.name))
+        if identity and standing in ("current", "due") and (stored or identity not in seen):
             load = loads.setdefault(identity[0], SiteLoad())
-            load.volumes += 1
-            load.bytes += item.source.size or 0
-            load.to_do += standing == "due" or force
+            load.bytes += sum(source.size or 0 for source in item.files)
+            if identity not in seen:
+                seen.add(identity)
+                load.volumes += 1
+                load.to_do += standing == "due" or force
     return dict(sorted(loads.items()))

@@ -41,19 +41,20 @@ def recorded_campaign(store: str, request: Request, options: Options) -> Campaig
     campaign = Campaign(Selection.of(request.sites, request.start, request.end))
     overrides = override_layer(request.overrides)
     plans: dict[str, tuple[int, _RecordedPlan]] = {}
-    names = ("source", "settings", "melting_level", "sounding")
+    names = ("source", "settings", "melting_level", "sounding", "source_files")
     for rows in selected_rows(folder, campaign.selection, names):
         site = rows.stack.site
-        for time, source, text, level, sounding in zip(
+        for time, source, text, level, sounding, record in zip(
             rows.times, *(rows.columns[name] for name in names), strict=True
         ):
             if text not in plans:
                 plans[text] = len(plans), _RecordedPlan(json.loads(text), overrides=overrides)
             number, plan = plans[text]
             if (site, time) not in plan.levels:
-                campaign.items.append(
-                    Item(Source.named(source, request.source_options), number, Selection(), site, time)
-                )
+                others = [name for name in (json.loads(record)["files"] if record else ()) if name != source]
+                first, *parts = (Source.named(name, request.source_options) for name in (source, *others))
+                item = Item(first, number, Selection(), site, time, own_site=site, rule=False, parts=tuple(parts))
+                campaign.items.append(item)
             plan.levels[site, time] = float(level), sounding
     if not campaign.items:
         raise nothing_selected(folder)

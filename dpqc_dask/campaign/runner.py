@@ -1,7 +1,6 @@
 """`reprocess`: the driver of a run."""
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DpqcError, DpqcWarning, UsageError, redact
+from ..errors import DpqcError, UsageError, redact, warn
 from ..flags import KEPT_ROW, skip_warning
 from ..selection import Sites
 from ..settings import Settings
@@ -24,7 +23,7 @@ from ..store.packed import PackedVolume
 from ..store.writer import SiteWriter
 from ..times import iso
 from .batch import Failure
-from .clusters import Compute
+from .clusters import Compute, Workers
 from .dispatch import Batch, Dispatcher, Progress
 from .inputs import Campaign, Inputs, Request, gather
 from .ledger import Ledger, Stored
@@ -44,6 +43,8 @@ class Summary:
     outside_selection: int = 0
     partial: int = 0
     without_sounding: int = 0
+    corrected: int = 0  # volumes in which a value that cannot be right had one sure reading
+    slow_decoder: int = 0  # Level II volumes that Py-ART had to decode
     moved: int = 0  # sources that now give another site or time than the store had from them
     unmatched_names: Counter[str] = field(default_factory=Counter)  # of the `fields` setting, by volumes
     failed: dict[str, str] = field(default_factory=dict)  # source -> cause
@@ -107,10 +108,10 @@ def reprocess(
         run.locks.release(site for site in run.locks.held if site not in run.sites or run.sites[site].needs_clearing_up)
     summary = run.summary
     summary.seconds = time.monotonic() - started
-    if summary.outside_selection == len(campaign.items):
+    if summary.outside_selection >= len(campaign.items) and not summary.processed:
         raise UsageError("no volume of the inputs fits the chosen sites and times")
     for message in _cautions(summary, campaign):
-        warnings.warn(message, DpqcWarning, stacklevel=2)
+        warn(message)
     return summary
 
 
@@ -119,6 +120,8 @@ def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         yield skip_warning(summary.skipped_tests)
     if summary.without_sounding:
         yield f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
+    if summary.corrected:
+        yield f"values were corrected at reading in {summary.corrected} volumes; dpqc status lists them"
     if summary.moved:
         yield f"{summary.moved} sources now give another site or time; the store keeps their earlier volumes too"
     for name, volumes in summary.unmatched_names.items():
@@ -136,7 +139,9 @@ class _Run:
         self.sites: dict[str, SiteWriter] = {}
         self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
         self.noted: set[str] = set()
-        self.stored: dict[str, list[Stored]] = {}
+        self.ledger = Ledger()
+        self.current: list[Item] = []
+        self.superseded: list[Stored] = []
         self.resolved_notes: list[str] = []
         self.being_written: dict[str, PackedVolume] = {}
         self.waiting_for_slot: list[Item] = []
@@ -150,10 +155,11 @@ class _Run:
 
     def execute(self, compute: Compute) -> None:
         due = self._due()
-        self.total = len(due)
-        self._advance(0)
         job = QcJob(self.campaign.plans, self.store, self.locks.run)
         with compute.start(len(due)) as workers:
+            due = self._volumes(due, workers, compute.timeout)
+            self.total = len(due)
+            self._advance(0)
             while due:
                 self.waiting_for_slot = []
                 with Dispatcher(workers, job, due, compute.timeout) as dispatcher:
@@ -168,8 +174,8 @@ class _Run:
     def _due(self) -> list[Item]:
         for named in sorted({item.site for item in self.campaign.items if item.site}):
             self.site(named)
-        ledger = Ledger.read(self.store, self.campaign)
-        self.noted, self.stored = set(ledger.notes), ledger.by_source
+        self.ledger = ledger = Ledger.read(self.store, self.campaign)
+        self.noted = set(ledger.notes)
         # A bundle has a note of its own only while it cannot be listed.
         bundles = {redact(item.source.url) for item in self.campaign.items if item.source.member}
         self.resolved_notes += (bundles & self.noted) - self.inputs.keys()
@@ -185,9 +191,19 @@ class _Run:
             elif standing == "duplicate":
                 self.summary.duplicates += 1
             else:
-                self.summary.up_to_date += 1
-                self._resolve_note(item)
+                self.current.append(item)
         return due
+
+    def _volumes(self, due: list[Item], workers: Workers, timeout: float) -> list[Item]:
+        """From files to volumes. One that gains a part is redone, though its other files are up to date."""
+        volumes = self.ledger.volumes_of(due, self.campaign, workers, timeout)
+        self.inputs |= {source.name: item for item in volumes for source in item.files}
+        current = [item for item in self.current if self.inputs[item.name] is item]
+        stored = (self.ledger.by_source.get(item.name) for item in current)
+        self.summary.up_to_date = len({min(of[-1].versions) if of else object() for of in stored})
+        for item in current:
+            self._resolve_note(item)
+        return volumes
 
     def _handle(self, batch: Batch | None, dispatcher: Dispatcher) -> None:
         if batch and batch.followed:
@@ -205,7 +221,7 @@ class _Run:
         if isinstance(volume, Failure):
             self._fail(item, volume.cause)
         elif volume is None:
-            self.summary.outside_selection += 1
+            self.summary.outside_selection += len(item.files)
             self._resolve_note(item)
             self._advance(1)
         elif self._wins_its_slots(item, volume):
@@ -226,8 +242,13 @@ class _Run:
         holder = self.inputs.get(other.source)
         # A file that has changed since may hold another volume by now.
         rival = holder if holder and (not other.finished or _is_at_version(holder, other.version)) else None
-        if holder is item:
-            if ours[0] >= theirs[0] or not other.finished or self.force:
+        if item.lacks and (ours[0] < theirs[0] or ours[1] < theirs[1]) and not self.force:
+            self._fail(
+                item, f"its part {item.lacks[0]} is gone or broken, so the stored result is kept unless forced", volume
+            )
+        elif holder is item:
+            unchanged = _is_at_version(item, other.version) and not item.parts
+            if ours[0] >= theirs[0] or unchanged or not other.finished or self.force:
                 return True
             self._fail(item, "it now has fewer rays than it had, so the stored result is kept unless forced", volume)
         elif not any(part.is_same_scan(occupant.contents) for part in parts for occupant in occupants):
@@ -253,8 +274,13 @@ class _Run:
         self._resolve_note(item)
         summary = self.summary
         summary.processed += 1
-        summary.unmatched_names.update(volume.unmatched_names)
-        earlier = [(stored.site, stored.time) for stored in self.stored.get(item.name, ())]
+        summary.unmatched_names.update(volume.remarks.unmatched_names)
+        summary.duplicates += volume.remarks.spare_files
+        summary.slow_decoder += volume.remarks.slow_decoder
+        summary.corrected += bool(volume.row["corrections"])
+        superseded = self.ledger.superseded_by(item)
+        self.superseded += [stored for stored in superseded if (stored.site, stored.time) != (volume.site, volume.time)]
+        earlier = [(s.site, s.time) for s in self.ledger.by_source.get(item.name, ()) if s not in superseded]
         summary.moved += bool(earlier) and (volume.site, volume.time) not in earlier
         summary.sites[volume.site] += 1
         summary.partial += volume.row["partial"]
@@ -276,7 +302,7 @@ class _Run:
 
     def _resolve_note(self, item: Item) -> None:
         self.resolved_notes += [
-            source.name for source in (item.source, *item.source.copies) if source.name in self.noted
+            source.name for source in (*item.files, *item.source.copies) if source.name in self.noted
         ]
 
     def _advance(self, count: int) -> None:
@@ -288,6 +314,9 @@ class _Run:
         began = time.monotonic()
         for site in self.sites.values():
             site.commit()
+        while self.superseded:  # only now that their successors are finished
+            stored = self.superseded.pop()
+            self.site(stored.site).remove(stored.time, stored.content_id)
         delete_notes(self.store, self.resolved_notes)
         self.resolved_notes = []
         if final or (began > self.next_consolidation and self.summary.processed):
@@ -297,7 +326,7 @@ class _Run:
 
 
 def _is_at_version(item: Item, version: str) -> bool:
-    return any(source.version in version.split(" ") for source in (item.source, *item.source.copies))
+    return any(source.version in version.split(" ") for source in (*item.files, *item.source.copies))
 
 
 def _note(item: Item, volume: PackedVolume, original: str) -> Note:

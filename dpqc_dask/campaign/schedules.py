@@ -1,12 +1,11 @@
 """Tables by site and time that steer a run: calibration offsets and satellite overpasses."""
 
-import warnings
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
-from ..errors import DpqcWarning, UsageError, redact
+from ..errors import UsageError, redact, warn
 from ..sites import site_id
 from ..storage import Options, read_text
 from ..text import SITE_HEADINGS, TIME_HEADINGS, Row, blaming, parse_number, parse_table, row_time
@@ -30,7 +29,7 @@ def _rows(text: str, columns: Mapping[str, Sequence[str]], required: Sequence[st
     rows = parse_table(text, columns, required, unused)
     if unused:
         message = f"a table's columns {', '.join(unused)} are not used; it may have {', '.join(columns)}"
-        warnings.warn(message, DpqcWarning, stacklevel=2)
+        warn(message)
     if not rows:
         raise UsageError(f"found no rows under a header with the columns {wanted}")
     for number, row in rows:

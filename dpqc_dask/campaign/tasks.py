@@ -1,5 +1,6 @@
 """The work on one volume: read it, judge it, pack it, and later write it."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,11 +13,13 @@ from .. import __version__
 from ..errors import DpqcError, ReadError, cause_of
 from ..fields import field_bits
 from ..flags import OPTIONAL_TESTS, ROWS
-from ..read.decode import adjusted, decode
-from ..read.source import Source
+from ..read import REVISIONS
+from ..read.decode import Files, decode
+from ..read.plausible import checked
+from ..read.source import Source, read_sources
 from ..storage import Folder, is_remote
 from ..store.locks import require_claim
-from ..store.packed import PackedVolume, Part, Row, Slot, describe, ray_tiles, seal, write_shards
+from ..store.packed import PackedVolume, Part, Remarks, Row, Slot, describe, ray_tiles, seal, write_shards
 from ..volume import Volume
 from .batch import Failure, Job, Results
 from .inputs import plan_for
@@ -37,6 +40,14 @@ def recorded_version(item: Item, source: Source, partial: bool) -> str:
     return " ".join(copy.version for copy in copies)
 
 
+def files_record(item: Item) -> str:
+    """What a rerun needs to know of a volume that is, or may come to be, in several files."""
+    if item.identity is None and item.rule is None:
+        return ""
+    files = {source.name: source.version for source in item.files} if item.parts else {}
+    return json.dumps({"identity": item.identity, "rule": item.rule_text, "files": files}, separators=(",", ":"))
+
+
 @dataclass
 class ReadingJob(Job):
     plans: list[Plan]
@@ -50,32 +61,32 @@ class ReadingJob(Job):
     def is_remote(self, item: Item) -> bool:
         return is_remote(item.source.url)
 
-    def fetch(self, item: Item) -> bytes | DpqcError:
+    def fetch(self, item: Item) -> Files | DpqcError:
         try:
-            return ReadError(item.problem) if item.problem else item.source.read()
+            return ReadError(item.problem) if item.problem else read_sources(item.files)
         except DpqcError as error:
             return error
 
-    def load(self, item: Item, fetched: bytes | DpqcError) -> Loaded | None:
+    def load(self, item: Item, fetched: Files | DpqcError) -> Loaded | None:
         """The volume as its settings want it read; None if it is outside the selection."""
         volume, source, data = max(self._copies(item, fetched), key=lambda copy: sum(s.rays for s in copy[0].sweeps))
         plan = plan_for(item, self.plans, volume.site, volume.time)
         if plan is None:
             return None
         effective = plan.effective(volume.site, volume.time)
-        if effective.settings.fields != self.plans[item.plan].for_reading(item.site).fields:
-            volume = decode(data, source.file_name, effective.settings)
-        return Loaded(adjusted(volume, effective.settings), effective, source)
+        if not effective.settings.decodes_like(self.plans[item.plan].for_reading(item.site)):
+            volume = decode(data, effective.settings, item.own_site)
+        return Loaded(checked(volume, effective.settings), effective, source)
 
-    def _copies(self, item: Item, fetched: bytes | DpqcError) -> Iterator[tuple[Volume, Source, bytes]]:
+    def _copies(self, item: Item, fetched: Files | DpqcError) -> Iterator[tuple[Volume, Source, Files]]:
         """The readable copies, up to the first whole one."""
         errors = []
         for source in (item.source, *item.source.copies):
             try:
-                data = fetched if source is item.source else source.read()
+                data = fetched if source is item.source else read_sources([source])
                 if isinstance(data, DpqcError):
                     raise data
-                volume = decode(data, source.file_name, self.plans[item.plan].for_reading(item.site))
+                volume = decode(data, self.plans[item.plan].for_reading(item.site), item.own_site)
             except DpqcError as error:
                 errors.append(error)
                 continue
@@ -96,7 +107,8 @@ class QcJob(ReadingJob):
         if loaded is None:
             return None
         version = recorded_version(item, loaded.source, loaded.volume.partial)
-        return pack_volume(loaded.volume, loaded.effective, {"source": loaded.source.name, "source_version": version})
+        origin = {"source": loaded.source.name, "source_version": version, "source_files": files_record(item)}
+        return pack_volume(loaded.volume, loaded.effective, origin)
 
 
 def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) -> PackedVolume:
@@ -109,7 +121,8 @@ def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) ->
     parts, tiles = [], []
     lowest = volume.lowest_ppi()
     for grid, sweeps in volume.by_grid().items():
-        row: Row = describe(volume, sweeps) | effective.columns() | origin
+        row: Row = describe(volume, sweeps) | effective.columns() | {"source_files": ""} | origin
+        row["reader_revision"] = REVISIONS.get(volume.source_format, 0)
         row |= {"package_version": __version__, "rain": np.zeros(len(ROWS)), "rain_sweep": -1, "skipped_tests": []}
         arrays = defaultdict(dict, ray_tiles(sweeps))
         counts = []
@@ -129,7 +142,15 @@ def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) ->
         row["gate_counts"] = np.array(counts, np.uint32)
         parts.append(Part(grid, row))
         tiles.append(dict(arrays))
-    return seal(PackedVolume(volume.site, volume.time, parts, tiles, volume.unmatched_names))
+    return seal(
+        PackedVolume(
+            volume.site,
+            volume.time,
+            parts,
+            tiles,
+            Remarks(volume.unmatched_names, volume.spare_files, volume.slow_decoder),
+        )
+    )
 
 
 Order = tuple[int, Item, int, list[Slot]]  # place in the batch, item, content ID, slots

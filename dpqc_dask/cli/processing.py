@@ -78,6 +78,8 @@ def _say_summary(summary: "Summary", store: str) -> None:
         f"{store}: processed {counted(summary.processed, 'volume')}{partial} in {summary.seconds:.1f} s"
         + "".join(f", {number:,} {label}" for label, number in others.items() if number)
     )
+    if summary.slow_decoder:
+        say(f"{counted(summary.slow_decoder, 'volume')} fell back from recast-radar to Py-ART, which is far slower")
     if summary.echo_gates:
         share = summary.kept_gates / summary.echo_gates
         say(f"kept {share:.1%} of {summary.echo_gates:,} gates with echo, from {counted(len(summary.sites), 'site')}")
@@ -104,6 +106,12 @@ def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help=
         ),
         text_columns=5,
     )
+    for name, site in state["sites"].items():
+        for correction, volumes in site["corrections"].items():
+            say(f"corrected: {name}, {counted(volumes, 'volume')}: {correction}")
+    for name, site in state["sites"].items():
+        if site["unused_fields"]:
+            say(f"fields not used: {name}: {', '.join(site['unused_fields'])}")
     for failure in state["failed"]:
         say(f"failed: {failure['source']}: {failure['cause']}")
 

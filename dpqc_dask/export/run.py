@@ -2,7 +2,7 @@
 
 import gzip
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,10 +17,13 @@ from ..selection import Selection, Sites
 from ..settings import Settings
 from ..settings.parameter_file import format_parameter_file
 from ..storage import Folder, Options, PathLike
+from ..store.layout import stack_name
+from ..store.packed import Row
 from ..store.volumes import StoredVolume
 from ..times import iso
-from ..volume import Volume
+from ..volume import Grid, Volume
 
+_REVISION = 2  # raise it when a correction changes the files, so that they are written again
 _FLAGS = ("qc_flags", "qc_restored")
 
 
@@ -89,14 +92,12 @@ class _Export(SliceJob):
     def process(self, item: StoredVolume, fetched: Any) -> Written:
         rows, result = item.rows(self.store), Written()
         identity = hashlib.sha256(
-            repr((item.content_id, self.slice, self.ending, self.wrap_phase)).encode()
+            repr(
+                (item.content_id, rows[0]["reader_revision"], self.slice, self.ending, self.wrap_phase, _REVISION)
+            ).encode()
         ).hexdigest()[:16]
-        for rhi in (False, True):
-            numbers = self.slice.sweep_numbers(item, rows, rhi)
-            if not numbers:
-                continue
-            kind = "CfRadial" if self.ending == ".nc" else "1CUF"
-            stem = file_stem(item, kind) + ("_rhi" if rhi else "")
+        for suffix, numbers, part in self._files(item, rows):
+            stem = file_stem(item, "CfRadial" if self.ending == ".nc" else "1CUF") + suffix
             key, parameters = stem + self.ending, f"{stem}_params.txt"
             if (
                 not self.force
@@ -108,7 +109,7 @@ class _Export(SliceJob):
             names = [*(self.slice.fields or FIELDS), *(_FLAGS if self.ending == ".nc" else ())]
             volume = self.slice.cropped(item.load(self.store, names, numbers, rows))
             data = self._encode(
-                volume, [name for name in names if any(name in s.fields for s in volume.sweeps)], result
+                volume, [name for name in names if any(name in s.fields for s in volume.sweeps)], result, part
             )
             # The parameter file vouches for the data file, so it goes first and comes back last.
             outdated = (
@@ -120,11 +121,28 @@ class _Export(SliceJob):
             result.written.append(key)
         return result
 
-    def _encode(self, volume: Volume, names: list[str], result: Written) -> bytes:
+    def _files(self, item: StoredVolume, rows: list[Row]) -> Iterator[tuple[str, list[int], bool]]:
+        """The end of each file's name, its sweeps, and whether it has only some of the volume's range grids.
+
+        CfRadial allows several grids in a file, but Py-ART and xradar would put all sweeps on one.
+        """
+        for rhi in (False, True):
+            grids: dict[object, list[int]] = {}
+            for number in self.slice.sweep_numbers(item, rows, rhi):
+                grid = next(
+                    s.grid for (s, _), row in zip(item.places, rows, strict=True) if number in row["sweep_number"]
+                )
+                grids.setdefault(replace(grid, mode="") if self.ending == ".nc" else None, []).append(number)
+            names: list[str] = []
+            for key, numbers in grids.items():
+                names.append(stack_name(key, names) if isinstance(key, Grid) and len(grids) > 1 else "")
+                yield names[-1] + "_rhi" * rhi, numbers, len(grids) > 1
+
+    def _encode(self, volume: Volume, names: list[str], result: Written, part: bool) -> bytes:
         if self.ending == ".nc":
             from .cfradial import encode_cfradial
 
-            return encode_cfradial(volume, names)
+            return encode_cfradial(volume, names, part=part)
         from .uf import encode_uf, range_drift
 
         if max(map(range_drift, volume.sweeps)) > 0.1:

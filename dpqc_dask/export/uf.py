@@ -35,6 +35,11 @@ def _words(what: str, values: Any, scale: float = 1) -> np.ndarray:
     return np.where(np.isnan(scaled), MISSING, scaled).astype(">i2")
 
 
+def _if_it_fits(value: float, scale: float) -> np.ndarray:
+    """For words that only describe the radar."""
+    return _words("", value if abs(value * scale) <= 32767 else math.nan, scale)
+
+
 def _text(text: str, words: int) -> np.ndarray:
     return np.frombuffer(text.encode("ascii")[: 2 * words].ljust(2 * words, b"\0"), ">i2")
 
@@ -125,8 +130,9 @@ def _fill_ray_headers(
     word[:, 34] = _words("the elevation", sweep.elevation, 64)
     word[:, 35:38] = 3 if sweep.grid.mode == "rhi" else 1, _words("the fixed angle", sweep.fixed_angle, 64), rate
     word[:, 38:46] = today.year % 100, today.month, today.day, *_text("DPQCDASK", 4), MISSING
+    project = f"DPQC {volume.phase_period:03.0f}" if volume.phase_period > 0 else "DPQC"  # no word holds the period
     word[:, optional:data] = (
-        *_text("DPQC", 4), MISSING, MISSING, start.hour, start.minute, start.second, *_text("RADAR_UF", 4), 2,
+        *_text(project, 4), MISSING, MISSING, start.hour, start.minute, start.second, *_text("RADAR_UF", 4), 2,
     )  # fmt: skip
 
 
@@ -141,13 +147,13 @@ def _fill_fields(
         _words("the first gate's range", sweep.grid.first_gate),
         _words("the gate spacing", sweep.grid.gate_spacing),
         gates,
-        _words("the pulse length", sweep.pulse_width, 150e6),
+        _if_it_fits(sweep.pulse_width, 150e6),
         *_words("the beam width", (volume.beam_width_h, volume.beam_width_v), 64),
         MISSING,  # bandwidth
         0,  # horizontal polarisation
         _words("the wavelength", volume.wavelength, 6400),
         *(MISSING, _BLANK, MISSING, MISSING, _BLANK),  # samples, a threshold's field, value and scale, edit code
-        _words("the PRT", sweep.prt, 1e6),
+        _if_it_fits(sweep.prt, 1e6),
         16,  # bits
     )
     at = data + 3 + 2 * len(fields)

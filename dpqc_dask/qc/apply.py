@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from functools import reduce
 from importlib.metadata import version
@@ -12,9 +11,9 @@ from typing import Any, overload
 import numpy as np
 import xarray as xr
 
-from ..conform import conformed, gridded_names, period_from_span, range_in_metres, source_format
-from ..errors import DpqcWarning, UsageError
-from ..fields import FIELDS, REFLECTIVITIES, field_bits
+from ..conform import conformed, gridded_names, range_in_metres, source_format
+from ..errors import UsageError, warn
+from ..fields import FIELDS, REFLECTIVITIES, field_bits, period_from_span
 from ..flags import skip_warning
 from ..settings import Settings, as_settings
 from ..volume import variable_attrs
@@ -50,7 +49,8 @@ def apply_qc(
     origins = {path: source_format(sweep, root_attrs) for path, sweep in sweeps.items()}
     _warn_of_shifted_rays(sweeps, origins)
     sweeps = {path: conformed(sweep, custom, origins[path]) for path, sweep in sweeps.items()}
-    if not any(name in sweep for sweep in sweeps.values() for name in REFLECTIVITIES):
+    ours = any("source_format" in {*sweep.attrs, *sweep.variables} for sweep in sweeps.values())
+    if not any(name in sweep for sweep in sweeps.values() for name in (FIELDS if ours else REFLECTIVITIES)):
         raise UsageError(
             "found no sweep with azimuth, elevation, range and a reflectivity that we know; "
             "the setting fields.DZ names an unusual one"
@@ -62,7 +62,7 @@ def apply_qc(
     results = {}
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
-            _warn("these data have been quality controlled before, and any calibration of DR is in them")
+            warn("these data have been quality controlled before, and any calibration of DR is in them")
         known = {"origin": origins[path], "period": period, "altitude": altitude, "number": None}
         if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
@@ -73,14 +73,10 @@ def apply_qc(
     return xr.DataTree.from_dict(datasets | results, name=data.name)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DpqcWarning, stacklevel=3)
-
-
 def _warn_of_shifted_rays(sweeps: Mapping[str, xr.Dataset], origins: Mapping[str, str]) -> None:
     from_xradar = any(origins[path] == "sigmet" and "DBZH" in sweep for path, sweep in sweeps.items())
     if from_xradar and version("xradar").startswith("0.12."):
-        _warn("xradar 0.12 puts a Sigmet file's fields one ray out of step with each other; use read_volume")
+        warn("xradar 0.12 puts a Sigmet file's fields one ray out of step with each other; use read_volume")
 
 
 def _is_sweep(dataset: xr.Dataset) -> bool:
@@ -184,7 +180,7 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         raise UsageError("a sweep needs a dimension of rays, and ranges that increase")
     altitude = known["altitude"] if known["altitude"] is not None else variables.get("altitude")
     if altitude is None or (not is_lazy(altitude) and np.isnan(altitude).any()):
-        _warn("the data give no altitude, so beam heights count from sea level; pass altitude=")
+        warn("the data give no altitude, so beam heights count from sea level; pass altitude=")
         altitude = 0.0
     origin = variables.get("source_format", known["origin"])
     mode = variables["sweep_mode"].values if "sweep_mode" in variables else sweep.attrs.get("sweep_mode", "")
@@ -199,6 +195,7 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         variables.get("phase_period", known["period"]),
         reduce(lambda a, b: a | b, (origin == name for name in STARTS_FROM_ZT)),
         "rhi" in str(mode) or "elevation" in ray_dims,
+        variables.get("recorded_fields"),
     )
 
 
@@ -209,4 +206,4 @@ def _warn_of_skips(results: Mapping[str, xr.Dataset]) -> None:
         if not is_lazy(result["skipped_tests"]):
             bits |= int(np.bitwise_or.reduce(result["skipped_tests"].values, axis=None))
     if bits:
-        _warn(skip_warning(bits))
+        warn(skip_warning(bits))

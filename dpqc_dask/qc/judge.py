@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..errors import UsageError
 from ..fields import FIELDS, REFLECTIVITIES
-from ..flags import BIT
+from ..flags import BIT, OPTIONAL_TESTS
 from ..settings.model import Area, Settings
 from . import ray, ufuncs
 from .scan import Scan, choose
@@ -20,6 +20,7 @@ _HEIGHT_LIMITED = ("rh", "dr", "sd", "kd", "ap", "sq")
 _HAS = {"RH": ray.HAS_RH, "DR": ray.HAS_DR, "PH": ray.HAS_PH, "KD": ray.HAS_KD, "SQ": ray.HAS_SQ}
 # Gates that were gone when a field was derived have no value in it to judge.
 _GONE_BEFORE = {"PH": ray.BEFORE_PHASE, "SD": ray.BEFORE_PHASE, "KD": ray.BEFORE_PHASE | ray.SD}
+_NEED_REFLECTIVITY = ("no_echo", "cz", *_HEIGHT_LIMITED, *OPTIONAL_TESTS)
 _READ_SD = ("neighbourhood", "protect", "speckle")
 _ANY = (-math.inf, math.inf)
 
@@ -49,15 +50,18 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any, *, flags_only: bool
     regions = list(_regions(settings))
     reads_derived = any(map(settings.runs, _READ_SD)) or any(name in _GONE_BEFORE for _, _, name, _ in regions)
     limits = _limits(settings, flags_only and not reads_derived)
+    blind, echo = scan.is_blind, cz
+    if blind is not False or not settings.no_echo.enabled:
+        echo = choose(blind | (not settings.no_echo.enabled), reduce(lambda a, b: a.fillna(b), fields.values()), cz)
     flags, unfolded, sd, kd = ufuncs.judge_ray(
-        cz if settings.no_echo.enabled else reduce(lambda a, b: a.fillna(b), fields.values()),
+        echo,
         *(fields.get(name, cz) for name in ("CZ", "DR", "RH", "PH", "KD", "SQ")),
         scan.range,
         scan.elevation,
         scan.altitude,
         qc_height_km,
         settings.unfold.period or scan.phase_period,
-        sum(scan.has(name) * bit for name, bit in _HAS.items()),
+        sum(scan.has(name) * bit for name, bit in _HAS.items()) + blind * ray.BLIND,
         numbers=limits,
     )
     if "PH" in fields:
@@ -76,10 +80,13 @@ def judge(scan: Scan, settings: Settings, qc_height_km: Any, *, flags_only: bool
         skipped = skipped | chosen * (1 - usable) * BIT[test]
         flags = ufuncs.flag_region(flags, fields.get(name, cz), *scan.geometry, chosen & usable, numbers=region)
 
-    flags, restored = _optional_steps(scan, settings, flags, cz, sd)
+    judged, restored = _optional_steps(scan, settings, flags, cz, sd)
+    if judged is not flags:
+        flags = choose(blind, flags, judged)
     has_echo = reduce(lambda a, b: a | b, map(scan.has, REFLECTIVITIES))
+    unjudged = sum(BIT[test] for test in _NEED_REFLECTIVITY if settings.runs(test))
     shown = {name: fields[name] for name in (["CZ"] if flags_only else FIELDS) if name in fields}
-    return Verdict(flags, shown, skipped * has_echo, restored)
+    return Verdict(flags, shown, skipped * (has_echo | blind) | blind * unjudged, restored)
 
 
 def _optional_steps(
@@ -133,7 +140,9 @@ def starting_reflectivity(scan: Scan, source: str) -> xr.Variable:
         return any_field.where(False)
     start = scan.fields[names[-1]]
     for name in reversed(names[:-1]):
-        start = choose(scan.has(name), scan.fields[name], start)
+        # Where the radar's filters left DZ without echo, ZT holds only what they took out.
+        usable = scan.has(name) | (name == "DZ" and "ZT" in names and scan.records("DZ") & scan.has("ZT"))
+        start = choose(usable, scan.fields[name], start)
     if names[0] == "DZ" and "ZT" in names:
         start = choose(scan.has("ZT") & scan.prefers_zt, scan.fields["ZT"], start)
     return start

@@ -16,6 +16,7 @@ EARTH_KM = 6371 * 4 / 3
 NO_ECHO, CZ, RH, DR, SD, KD, AP, SQ = (BIT[name] for name in ("no_echo", "cz", "rh", "dr", "sd", "kd", "ap", "sq"))
 BEFORE_PHASE = NO_ECHO | CZ | RH | DR
 HAS_RH, HAS_DR, HAS_PH, HAS_KD, HAS_SQ = 1, 2, 4, 8, 16
+BLIND = 32  # the sweep has no reflectivity, so its fields are derived but not tested
 
 # A gate is trusted when it ends a run of adjacent, smooth, well-correlated gates.
 TRUSTED_RUN = 5
@@ -254,6 +255,8 @@ def judge_ray(
     common = _gates_below(range_m[:end], sine, altitude_m, qc_height_km)
 
     def below(height_km: float) -> tuple[int, int]:
+        if has & BLIND:
+            return 0, 0
         return common if height_km != height_km else _gates_below(range_m[:end], sine, altitude_m, height_km)
 
     if has & HAS_RH:

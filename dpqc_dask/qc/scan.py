@@ -1,12 +1,13 @@
 """What the tests need of one sweep, or of a whole stack of them."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import Any
 
 import xarray as xr
 
-from ..fields import FIELDS
+from ..fields import FIELDS, REFLECTIVITIES, field_bits
 from ..volume import Sweep, Volume
 from . import ufuncs
 from .ufuncs import is_lazy
@@ -28,6 +29,7 @@ class Scan:
     phase_period: Any
     prefers_zt: Any
     is_rhi: Any
+    recorded_bits: Any = None  # of a stack, in which every sweep has every field, if only as padding
     _has: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -52,6 +54,21 @@ class Scan:
             found = False if values is None else ufuncs.has_data(values, rays=self.rays)
             self._has[name] = bool(found) if getattr(found, "shape", ()) == () and not is_lazy(found) else found
         return self._has[name]
+
+    def records(self, name: str) -> Any:
+        """For each sweep, whether the radar measured the field, even if it found no echo."""
+        if name not in self.fields or self.recorded_bits is None:
+            return name in self.fields and (self.has(name) if "sweep" in self.fields[name].dims else True)
+        return self.recorded_bits & field_bits([name]) != 0
+
+    @cached_property
+    def is_blind(self) -> Any:
+        """For each sweep, whether it has fields but no reflectivity to judge them by."""
+        sees = self.records("DZ") | self.records("ZT")
+        if sees is True:
+            return False
+        others = (self.has(name) for name in self.fields if name not in REFLECTIVITIES)
+        return ((sees | self.has("CZ")) ^ True) & reduce(or_, others, False)
 
     @property
     def geometry(self) -> tuple[Any, ...]:

@@ -1,5 +1,7 @@
 """Compiled loops over the integer codes of radar files."""
 
+from typing import Any
+
 import numpy as np
 
 from ..compiled import jit
@@ -15,6 +17,17 @@ def look_up(codes: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
         for gate in range(row.size):
             out[gate] = table[row[gate]]
         out[row.size :] = np.nan
+
+
+@jit
+def code_span(codes: np.ndarray, first: Any, last: Any) -> tuple[Any, Any]:
+    """The lowest and highest code within first..last; the lowest is above the highest if there is none."""
+    # Codes outside wrap round to large distances, so two minima do, and those use vector instructions.
+    kind = codes.dtype.type
+    above = below = kind(np.iinfo(codes.dtype).max)
+    for code in codes.ravel():
+        above, below = min(above, kind(code - first)), min(below, kind(last - code))
+    return (np.int64(first) + np.int64(above), np.int64(last) - np.int64(below)) if above <= last - first else (1, 0)
 
 
 @jit

@@ -1,133 +1,191 @@
-"""From a source's bytes to a checked volume, whatever the format."""
+"""From the bytes of one or several files to a volume, whatever the format."""
 
-import math
-import os
-import warnings
-from dataclasses import replace
+import logging
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import DpqcError, DpqcWarning, ReadError, cause_of
-from ..fields import FIELDS, REFLECTIVITIES
+from ..errors import DpqcError, ReadError, UsageError, warn
 from ..settings import Settings
-from ..sites import POSITIONS, site_id
+from ..sites import meteoswiss_site, site_id
 from ..storage import Options, PathLike
 from ..volume import Volume
-from .geometry import in_angle_order, mean_scan_rate, number_sweeps
-from .limits import check_bytes, check_shapes
-from .source import Source
-from .wrapping import recognise, unwrap
+from .geometry import rounded_times
+from .joining import joined
+from .limits import Allowance, check_bytes, check_shapes
+from .plausible import checked
+from .services import CHUNK, identity_by_name
+from .source import Source, read_sources
+from .wrapping import FORMATS, recognise, unwrap
+
+Files = Mapping[str, bytes]  # by the names of their sources
+log = logging.getLogger(__name__)
 
 
-def read_file(path: PathLike, settings: Settings, options: Options = None, level2_decoder: str = "auto") -> Volume:
-    source = Source.named(path, options)
+def read_file(
+    path: PathLike | Sequence[PathLike], settings: Settings, options: Options = None, level2_decoder: str = "auto"
+) -> Volume:
+    named = [
+        Source.named(one, options)
+        for one in (path if isinstance(path, Sequence) and not isinstance(path, str) else [path])
+    ]
+    if not named:
+        raise UsageError("no file was given")
+    label = named[0].name + (f" and {len(named) - 1} more" if len(named) > 1 else "")
     try:
-        volume = adjusted(decode(source.read(), source.file_name, settings, level2_decoder=level2_decoder), settings)
+        sources = [source for one in named for source in one.contents()]
+        files = read_sources(sources)
+        if len(named) == 1 < len(files):
+            _require_one_volume(files, settings)
+        volume = checked(decode(files, settings, level2_decoder=level2_decoder), settings)
     except ReadError as error:
-        raise ReadError(f"{source.name}: {error}") from None
+        raise ReadError(f"{label}: {error}") from None
     for name in volume.unmatched_names:
-        warnings.warn(f"{source.name} has no field '{name}', so the usual names were tried", DpqcWarning, stacklevel=3)
+        warn(f"{label} has no field '{name}', so the usual names were tried")
+    if volume.corrections:
+        warn(f"{label} was corrected: {'; '.join(volume.corrections)}")
     return volume
 
 
-def read_outline(source: Source, settings: Settings) -> Volume:
+def _require_one_volume(files: Files, settings: Settings) -> None:
+    identities = [
+        identity_by_name(name) or parse(data, name, settings, with_gates=False).identity for name, data in files.items()
+    ]
+    if None in identities or len({identity.key for identity in identities if identity}) > 1:
+        raise ReadError(f"its {len(files)} files are not one volume; list those that are, or use open_campaign")
+
+
+def read_outline(sources: Sequence[Source], settings: Settings, site: str | None = None) -> Volume:
     """The volume's site, time and shape. Sizes are upper bounds, and its gates are not to be used."""
     from .level2_outline import END_BYTES, outline_level2
 
+    source = sources[0]
+    if len(sources) > 1:
+        return decode(read_sources(sources), settings, site, with_gates=False)
     data = source.read(0, END_BYTES)
     if data.startswith(b"AR2V") and source.size:
         tail = source.read(source.size - END_BYTES) if source.size > END_BYTES else data
-        if volume := outline_level2(data, tail, source.file_name):
-            return _checked(volume, settings, with_gates=False)
-    return decode(source.read() if len(data) == END_BYTES else data, source.file_name, settings, with_gates=False)
+        with _blaming_damage("level2"):
+            volume = outline_level2(data, tail, source.file_name)
+        if volume:
+            return _named(_tidied(volume, settings), settings, site)
+    return decode({source.name: source.read() if len(data) == END_BYTES else data}, settings, site, with_gates=False)
 
 
 def decode(
-    data: bytes, file_name: str, settings: Settings, *, with_gates: bool = True, level2_decoder: str = "auto"
+    files: Files, settings: Settings, site: str | None = None, *, with_gates: bool = True, level2_decoder: str = "auto"
 ) -> Volume:
-    """The volume as the file has it, under the names that the settings give its site and fields."""
+    """The volume with its site and time, for `checked` to go on with. `site` is for files that name none."""
+    names = sorted(files)
+    chunks = [CHUNK.fullmatch(_file_name(name)) for name in names]
+    if all(chunks):
+        if not files[names[0]].startswith(b"AR2V"):
+            raise ReadError("the first chunk of this Level II volume, which ends in -001-S, is missing")
+        if len({chunk.group(1) for chunk in chunks if chunk}) > 1:
+            raise ReadError("these Level II chunks belong to several volumes")
+        files = {names[0]: b"".join(files[name] for name in names)}
+    parts = {}
+    for name, data in files.items():
+        try:
+            parts[name] = parse(data, name, settings, with_gates=with_gates, level2_decoder=level2_decoder)
+        except ReadError as error:
+            raise ReadError(f"its part {_file_name(name)}: {error}" if len(files) > 1 else str(error)) from None
+    if len({_file_name(name) for name in parts}) == len(parts):
+        parts = {_file_name(name): part for name, part in parts.items()}
+    return _named(joined(parts, with_gates=with_gates), settings, site)
+
+
+def parse(data: bytes, name: str, settings: Settings, *, with_gates: bool, level2_decoder: str = "auto") -> Volume:
+    """One file as its reader gives it."""
     check_bytes(len(data))
+    allowance, custom = Allowance(len(data)), settings.fields
     data, cut_short = unwrap(data)
     kind = recognise(data)
-    try:
+    if kind == "hdf5":
+        from .hdf import hdf5_kind
+
+        with _blaming_damage("hdf5"):
+            kind = hdf5_kind(data)
+    with _blaming_damage(kind):
         if kind == "level2":
             from .level2 import read_level2
 
-            volume = read_level2(data, file_name, level2_decoder)
+            volume = read_level2(data, _file_name(name), level2_decoder)
         elif kind == "sigmet":
             from .sigmet import read_sigmet
 
-            volume = read_sigmet(data, settings.fields, with_gates=with_gates)
+            volume = read_sigmet(data, custom, with_gates=with_gates)
         elif kind == "uf":
             from .uf import read_uf
 
-            volume = read_uf(data, settings.fields, with_gates=with_gates)
-        else:
-            from .netcdf import read_netcdf
+            volume = read_uf(data, custom, with_gates=with_gates)
+        elif kind == "odim":
+            from .odim import read_odim
 
-            volume = read_netcdf(data, settings.fields, with_gates=with_gates)
+            volume = read_odim(data, custom, allowance, with_gates=with_gates)
+        elif kind == "cfradial":
+            from .cfradial import read_cfradial
+
+            masks = settings.reading.valid_range
+            volume = read_cfradial(data, custom, allowance, with_gates=with_gates, valid_range=masks)
+        else:
+            from . import vendors
+
+            if kind == "furuno":
+                volume = vendors.read_furuno(data, _file_name(name), custom, allowance, with_gates=with_gates)
+            else:
+                read = vendors.read_gamic if kind == "gamic" else vendors.read_rainbow
+                volume = read(data, custom, allowance, with_gates=with_gates)
         volume.partial |= cut_short
-        return _checked(volume, settings, with_gates)
-    except (DpqcError, ImportError):
+        return _tidied(volume, settings)
+
+
+def _file_name(name: str) -> str:
+    return re.split(r"[/\\]|\.(?:tar|tgz|gz|bz2)#", name)[-1]
+
+
+@contextmanager
+def _blaming_damage(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (DpqcError, ImportError, MemoryError):
         raise
     except Exception as error:  # on corrupt bytes, a decoder can fail in any way
-        raise ReadError(f"the {kind} file is corrupt ({cause_of(error)})") from error
+        log.debug("the %s reader failed", kind, exc_info=True)
+        raise ReadError(
+            f"the {FORMATS[kind]} file is corrupt, or laid out in a way that we do not know; "
+            "dpqc --verbose explain FILE shows where reading stopped"
+        ) from error
 
 
-def _checked(volume: Volume, settings: Settings, with_gates: bool) -> Volume:
+def _tidied(volume: Volume, settings: Settings) -> Volume:
     check_shapes([(sweep.rays, sweep.gates) for sweep in volume.sweeps])
-    sweeps = [in_angle_order(sweep, with_gates=with_gates) for sweep in volume.sweeps]
-    volume.sweeps = [sweep for sweep in sweeps if sweep.rays and sweep.gates]
-    if not volume.sweeps:
-        raise ReadError("it holds no complete ray of any field that we know")
-    if not any(name in sweep.fields for sweep in volume.sweeps for name in REFLECTIVITIES):
-        raise ReadError('it has no reflectivity under a name that we know; set fields.DZ = "its name"')
-    volume.site = site_id(settings.radar.id or volume.site)
-    if not volume.site:
-        raise ReadError("it does not name its radar; set radar.id")
-    number_sweeps(volume.sweeps)
-    present = {name.lower() for sweep in volume.sweeps for name in sweep.source_names}
-    volume.unmatched_names = tuple(name for name in settings.fields.values() if name.lower() not in present)
-    volume.start = min(np.nanmin(sweep.time) for sweep in volume.sweeps).astype("M8[s]").item()
-    if not 1950 <= getattr(volume.start, "year", 0) <= 2200:
-        raise ReadError(f"its time, {volume.start}, cannot be right")
+    origin = object()
     for sweep in volume.sweeps:
-        sweep.fields = {name: sweep.fields[name] for name in FIELDS if name in sweep.fields}
-        if with_gates and math.isnan(sweep.scan_rate):
-            sweep.scan_rate = mean_scan_rate(sweep)
-    if with_gates and math.isnan(volume.phase_period):
-        from ..conform import period_from_span
-
-        phases = [sweep.values("PH") for sweep in volume.sweeps if "PH" in sweep.fields]
-        volume.phase_period = period_from_span((np.fmin.reduce(p, None), np.fmax.reduce(p, None)) for p in phases)
+        sweep.time, sweep.origin = rounded_times(sweep.time, settings.reading.time_shift_s), origin
+        if np.isnat(sweep.time).any():
+            volume.note("rays without a time are left out")
+    volume.sweeps = [sweep for sweep in volume.sweeps if not np.isnat(sweep.time).all()]
     return volume
 
 
-def adjusted(volume: Volume, settings: Settings) -> Volume:
-    """The volume cropped and placed as the settings for its site and time say."""
-    sweeps = [sweep.within(settings.max_range_km) for sweep in volume.sweeps]
-    if not all(sweep.gates for sweep in sweeps):
-        raise ReadError(f"max_range_km = {settings.max_range_km:g} is short of its first gate")
-    radar = settings.radar
-    given = (radar.latitude, radar.longitude, radar.altitude_m)
-    own = (volume.latitude, volume.longitude, volume.altitude)
-    position = [theirs if ours is None else ours for ours, theirs in zip(given, own, strict=True)]
-    if any(map(math.isnan, position)):
-        position = [b if math.isnan(a) else a for a, b in zip(position, _known_position(volume), strict=True)]
-    latitude, longitude, altitude = map(float, position)
-    if math.isnan(altitude):
-        raise ReadError(f"it gives no altitude for {volume.site}, which beam heights need; set radar.altitude_m")
-    longitude -= 360 * (longitude > 180)
-    return replace(volume, sweeps=sweeps, latitude=latitude, longitude=longitude, altitude=altitude)
-
-
-def _known_position(volume: Volume) -> tuple[float, float, float]:
-    if volume.site in POSITIONS:
-        return POSITIONS[volume.site]
-    if volume.source_format == "level2":
-        os.environ.setdefault("PYART_QUIET", "1")
-        from pyart.io.nexrad_common import NEXRAD_LOCATIONS
-
-        if site := NEXRAD_LOCATIONS.get(volume.site):
-            return site["lat"], site["lon"], site["elev"] * 0.3048
-    return math.nan, math.nan, math.nan
+def _named(volume: Volume, settings: Settings, fallback: str | None) -> Volume:
+    if not volume.sweeps:
+        raise ReadError("it holds no complete ray")
+    own = site_id(volume.site)
+    if len(own) == 1 and not settings.radar.id:
+        own = meteoswiss_site(letter := own, volume.latitude, volume.longitude)
+        if not (own or fallback):
+            raise ReadError(f"it names its radar by the one letter '{letter}'; set radar.id")
+        volume.note(f"it names its radar by the one letter '{letter}', which stands for {own or fallback}")
+    volume.site = site_id(settings.radar.id or own or fallback or "")
+    if not volume.site:
+        raise ReadError("it does not name its radar; set radar.id, or give its catalog source one site")
+    used = [sweep for sweep in volume.sweeps if sweep.fields] or volume.sweeps
+    start = min(np.nanmin(sweep.time) for sweep in used).astype("M8[s]")
+    if not np.datetime64("1900") <= start < np.datetime64("2250"):
+        raise ReadError(f"its time, {start}Z, cannot be right; reading.time_shift_s moves it")
+    volume.start = start.item()
+    return volume

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ReadError
-from ..volume import Gates, Grid, Sweep, rearranged
+from ..fields import REFLECTIVITIES
+from ..volume import PPI_MODES, Coded, Gates, Grid, Sweep, rearranged
 from .limits import check_shapes
 
 SAME_ANGLE = 0.05  # degrees
@@ -39,15 +40,35 @@ def on_one_grid(mode: str, moments: Mapping[str, Moment]) -> tuple[Grid, int, di
             within = np.floor((first + spacing * np.arange(count) - near_edge) / own_spacing).astype(int)
             gates = taken(gates, within, axis=1)
         fields[name] = gates
-    return Grid(mode, float(first), float(spacing)), max(g.shape[1] for g in fields.values()), fields
+    count = max(gates.shape[1] for gates in fields.values())
+    for name, gates in fields.items():
+        if isinstance(gates, np.ndarray) and gates.shape[1] < count:
+            fields[name] = np.pad(gates, ((0, 0), (0, count - gates.shape[1])), constant_values=np.nan)
+    return Grid(mode, float(first), float(spacing)), count, fields
+
+
+def even_grid(mode: str, ranges: np.ndarray) -> Grid:
+    if len(ranges) < 2:
+        raise ReadError("a sweep has fewer than two gates")
+    # From the first gates alone, so that sweeps of any length get the same grid.
+    digits = 4 if ranges[1] - ranges[0] >= 1 else 7
+    grid = Grid(mode, round(ranges[0].item(), digits), round((ranges[1] - ranges[0]).item(), digits))
+    if not (grid.gate_spacing > 0 and abs(grid.ranges(len(ranges)) - ranges).max() < 0.05 * grid.gate_spacing):
+        raise ReadError("its gates are not evenly spaced")
+    return grid
 
 
 def taken(gates: Gates, index: np.ndarray, axis: int) -> Gates:
-    """Rays or gates by index, missing where that is negative. Code 0 must mean missing."""
+    """Rays or gates by index, missing where that is negative."""
+    missing: float = np.nan
+    if isinstance(gates, Coded):
+        if not (empty := np.flatnonzero(np.isnan(gates.table[:1] if np.isnan(gates.table[0]) else gates.table))).size:
+            return taken(gates.table[gates.codes], index, axis)
+        missing = empty[0]
 
     def take(array: np.ndarray) -> np.ndarray:
         result = array.take(np.maximum(index, 0), axis)
-        np.moveaxis(result, axis, 0)[index < 0] = np.nan if array.dtype.kind == "f" else 0
+        np.moveaxis(result, axis, 0)[index < 0] = missing
         return result
 
     return rearranged(gates, take)
@@ -73,6 +94,15 @@ def covers_circle(azimuth: np.ndarray) -> bool:
     return bool(np.diff(ring, append=ring[0] + 360).max() < 30)
 
 
+def is_vertical(elevation: float) -> bool:
+    return abs(elevation - 90) <= 1.5
+
+
+def rounded_times(times: np.ndarray, shift_seconds: float) -> np.ndarray:
+    """Milliseconds are as fine as any format's clock, and undo the rounding of times held as floats."""
+    return (times.astype("M8[us]") + np.timedelta64(500 + round(shift_seconds * 1e6), "us")).astype("M8[ms]")
+
+
 def in_angle_order(sweep: Sweep, *, with_gates: bool) -> Sweep:
     """The sweep with angles in their usual ranges, sorted, and without rays that have no place."""
     azimuth = (np.asarray(sweep.azimuth) % 360).astype(np.float32)
@@ -82,11 +112,11 @@ def in_angle_order(sweep: Sweep, *, with_gates: bool) -> Sweep:
     if sweep.grid.mode != "rhi" and sweep.fixed_angle > 270:
         sweep.fixed_angle -= 360
     sweep.fixed_angle = float(np.float32(sweep.fixed_angle))
-    # Milliseconds are as fine as any format's clock, and undo the rounding of times held as floats.
-    sweep.time = (sweep.time.astype("M8[us]") + np.timedelta64(500, "us")).astype("M8[ms]")
     if not with_gates:
         return sweep
     angle = sweep.elevation if sweep.grid.mode == "rhi" else sweep.azimuth
+    if sweep.grid.mode == "vertical" and np.ptp(signed(angle - angle[0])) < 1:  # it stares, so keep the order in time
+        angle = sweep.time
     placed = np.flatnonzero(np.isfinite(sweep.azimuth + sweep.elevation) & ~np.isnat(sweep.time))
     order = placed[np.argsort(angle[placed], kind="stable")]
     return sweep if np.array_equal(order, np.arange(sweep.rays)) else sweep.with_rays(order)
@@ -111,7 +141,13 @@ def number_sweeps(sweeps: list[Sweep]) -> None:
     """Count the sweeps, and mark PPIs that repeat an earlier elevation (SAILS, MRLE)."""
     for number, sweep in enumerate(sweeps):
         sweep.number = number
-        sweep.repeat = sweep.grid.mode != "rhi" and any(
-            earlier.grid.mode == sweep.grid.mode and abs(earlier.fixed_angle - sweep.fixed_angle) < SAME_ANGLE
+        sweep.repeat = sweep.grid.mode in PPI_MODES and any(
+            earlier.grid.mode == sweep.grid.mode
+            and (_has_reflectivity(earlier) or not _has_reflectivity(sweep))
+            and abs(earlier.fixed_angle - sweep.fixed_angle) < SAME_ANGLE
             for earlier in sweeps[:number]
         )
+
+
+def _has_reflectivity(sweep: Sweep) -> bool:
+    return any(name in sweep.fields for name in REFLECTIVITIES)

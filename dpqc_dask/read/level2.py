@@ -3,6 +3,8 @@
 import logging
 import math
 import re
+import struct
+from itertools import islice
 
 import numpy as np
 
@@ -10,7 +12,18 @@ from ..errors import ReadError, UsageError
 from ..volume import Sweep, Volume
 from .geometry import SAME_ANGLE, nearest_rays, on_one_grid, set_nyquist, signed, taken
 from .level2_decoders import Cut, Position, decode_with_pyart, decode_with_recast
-from .level2_records import SPEED_OF_LIGHT, Metadata, plain_archive, read_metadata
+from .level2_records import (
+    BODY,
+    RADIALS,
+    SPEED_OF_LIGHT,
+    VOLUME_HEADER,
+    Metadata,
+    is_compressed,
+    messages,
+    plain_archive,
+    read_metadata,
+    records,
+)
 
 DECODERS = ("auto", "recast", "pyart")
 SPLIT_CUT_ANGLE = 0.25  # degrees between the two halves, at most
@@ -24,7 +37,9 @@ def read_level2(data: bytes, file_name: str, decoder: str = "auto") -> Volume:
         raise UsageError(f"the Level II decoder must be one of {', '.join(DECODERS)}, not '{decoder}'")
     metadata = read_metadata(data)
     cuts, position = _decode(data, decoder)
-    partial = not _is_whole(cuts)
+    partial = not _is_whole(cuts) or _lacks_a_cut(cuts, metadata, data)
+    slow = decoder == "auto" and any(cut.number is not None for cut in cuts)
+    unused = {"CFP": "dB"} if any(cut.has_clutter_power for cut in cuts) else {}
     cuts = [cut for cut in cuts if cut.moments]
     for cut in cuts:
         if not metadata.cuts or (cut.number or 0) >= len(metadata.cuts):
@@ -37,7 +52,10 @@ def read_level2(data: bytes, file_name: str, decoder: str = "auto") -> Volume:
         cut = cuts.pop(0)
         sweeps.append(_sweep(cut, cuts.pop(0) if cuts and _is_split(cut, cuts[0]) else None, metadata))
     volume = described_volume(data, file_name, metadata, sweeps, position)
-    volume.partial = partial
+    volume.partial, volume.slow_decoder, volume.unused = partial, slow, unused
+    if volume.site.startswith("T") and (ground := _doubled_height(data)):
+        volume.altitude = ground
+        volume.note("it repeats the site's height as the feedhorn's, which is not added")
     return volume
 
 
@@ -76,8 +94,9 @@ def _decode(data: bytes, decoder: str) -> tuple[list[Cut], Position]:
         try:
             return decode_with_recast(archive)
         except Exception as error:
+            log.debug("recast-radar refused the unpacked file too: %s", error)
             if decoder == "recast":
-                raise ReadError(f"recast-radar cannot decode it: {error}") from None
+                raise ReadError("recast-radar cannot decode it; try level2_decoder='pyart'") from None
     return decode_with_pyart(archive)
 
 
@@ -89,6 +108,28 @@ def _is_whole(cuts: list[Cut]) -> bool:
         cut.azimuth_number.max() <= len(cut.azimuth) and cut.status[-1] & 0xF in (_END_OF_CUT, _END_OF_VOLUME)
         for cut in cuts
     )
+
+
+def _lacks_a_cut(cuts: list[Cut], metadata: Metadata, data: bytes) -> bool:
+    """recast-radar does not give the cuts' numbers, so they are looked up where the angles leave any doubt."""
+    if cuts[0].number is not None:
+        return cuts[-1].number != len(cuts) - 1
+    planned = metadata.cuts[: len(cuts)]
+    if len(planned) == len(cuts) and all(
+        abs(signed(np.array(a.angle - b.angle))) < 0.01 for a, b in zip(cuts, planned, strict=True)
+    ):
+        return False
+    archive = plain_archive(data)
+    kind, start, _ = [message for message in messages(archive, VOLUME_HEADER) if message[0] in RADIALS][-1]
+    return archive[start + BODY + (22 if kind == 31 else 17)] > len(cuts)
+
+
+def _doubled_height(data: bytes) -> float | None:
+    """A TDWR's altitude, if its header gives that for both the ground and the tower."""
+    stream = b"".join(islice(records(data), 2)) if is_compressed(data) else data
+    at = stream.find(b"RVOL")
+    ground, tower = struct.unpack_from(">hH", stream, at + 16) if 0 <= at <= len(stream) - 20 else (0, 1)
+    return float(ground) if ground == tower else None
 
 
 def _is_split(first: Cut, second: Cut) -> bool:

@@ -35,6 +35,7 @@ class Cut:
     moments: dict[str, Moment]
     number: int | None  # in the coverage pattern, from 0
     angle: float = math.nan
+    has_clutter_power: bool = False
 
 
 def radial_time(day: Any, milliseconds: Any) -> np.ndarray:
@@ -91,6 +92,7 @@ def _recast_cut(group: dict[str, Any]) -> Cut:
         moments,
         number=None,
         angle=float(arrays["sweep_fixed_angle"]),
+        has_clutter_power="CCORH" in variables,
     )
 
 
@@ -136,4 +138,5 @@ def _pyart_cut(file: Any, number: int) -> Cut:
         file.get_unambigous_range([number]),
         moments,
         number,
+        has_clutter_power="CFP" in radials[0],
     )

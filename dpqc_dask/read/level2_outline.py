@@ -43,9 +43,10 @@ def outline_level2(head: bytes, tail: bytes, file_name: str) -> Volume | None:
         cut = cuts.pop(0)
         if cut.surveillance and cuts and not cuts[0].surveillance:
             cuts = cuts[abs(cuts[0].angle - cut.angle) < SPLIT_CUT_ANGLE :]
-        angles, times = np.zeros(cut.rays), np.full(cut.rays, radial_time(day, milliseconds))
+        azimuth, elevation = np.linspace(0, 359, cut.rays), np.full(cut.rays, cut.angle)
+        times = np.full(cut.rays, radial_time(day, milliseconds))
         fields = dict.fromkeys(names, placeholder(cut.rays, gates))
-        sweeps.append(Sweep(_SUPER_RESOLUTION, cut.angle, angles, angles, times, gates, {**fields}))
+        sweeps.append(Sweep(_SUPER_RESOLUTION, cut.angle, azimuth, elevation, times, gates, {**fields}))
     return described_volume(head, file_name, metadata, sweeps, (latitude, longitude, ground + tower))
 
 

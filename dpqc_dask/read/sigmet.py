@@ -48,12 +48,15 @@ _HEADER = {
     "beam_width_v": (_TASK + 1320, "I"),
     "task": (_TASK + 1576, "12s"),
 }
-_MODES = {1: "sector", 2: "rhi", 7: "rhi"}
+_MODES = {1: "sector", 2: "rhi", 4: "ppi", 7: "rhi"}  # in the others, manual and from a file, the angles tell
+_RAW = 15
+_PRODUCTS = {1: "PPI", 2: "RHI", 3: "CAPPI", 4: "CROSS", 5: "TOPS", 7: "RAIN1", 8: "RAINN", 9: "VVP", 10: "VIL"}
 _EXTENDED_HEADER = 0
 _ONE_BYTE = {1: "ZT", 2: "DZ", 3: "VR", 4: "SW", 5: "DR", 14: "KD", 16: "PH", 18: "SQ", 19: "RH"}
 _TWO_BYTE = {8: "ZT", 9: "DZ", 10: "VR", 11: "SW", 12: "DR", 15: "KD", 24: "PH", 23: "SQ", 20: "RH"}
 # Variants that the `fields` setting can ask for by their IRIS name, and the type they are coded like.
 _VARIANTS = {7: ("DBZC", 2), 21: ("DBZC", 9), 57: ("ZDRC", 5), 58: ("ZDRC", 12), 22: ("VELC", 10)}
+_OTHERS = {13: "RAINRATE", 17: "VELC", 25: "LDRH", 26: "LDRH", 55: "HCLASS", 56: "HCLASS", 65: "SNR", 66: "SNR"}
 
 
 @lru_cache(64)
@@ -82,13 +85,19 @@ def _table(kind: int, wavelength_cm: float, nyquist: float, single_prf_nyquist: 
 
 
 def read_sigmet(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Volume:
+    if (product := int.from_bytes(data[24:26], "little")) not in (0, _RAW):
+        kind = _PRODUCTS.get(product, f"type {product}")
+        raise ReadError(f"it is a Sigmet {kind} product, not a RAW file; only those hold the rays that the QC needs")
     if len(data) < 4 * _RECORD_WORDS:
         raise ReadError("the Sigmet file ends within its headers")
     header = {name: struct.unpack_from("<" + form, data, at)[0] for name, (at, form) in _HEADER.items()}
     if header["uneven_gates"] or min(header[key] for key in ("gate_spacing", "gates", "prf", "wavelength")) < 1:
         raise ReadError("the Sigmet header gives no even range grid, PRF or wavelength")
     mask = header["type_mask"]
-    types = int.from_bytes(mask[:4] + mask[8:], "little").bit_count()
+    recorded = int.from_bytes(mask[:4] + mask[8:], "little")
+    kinds = [kind for kind in range(recorded.bit_length()) if recorded >> kind & 1]
+    types, used = len(kinds), {place for place, _ in _chosen_types(kinds, custom).values()}
+    unused = [kind for place, kind in enumerate(kinds) if place not in used and kind != _EXTENDED_HEADER]
     streams = _sweep_streams(data)
     sweeps: list[Sweep] = []
     ends_early = len(data) < header["file_size"]
@@ -113,6 +122,7 @@ def read_sigmet(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Vol
         phase_period=180.0 if phases and phases[0].codes.itemsize == 1 else 360.0,
         scan_name=header["task"].decode("latin-1").strip("\0 "),
         partial=ends_early,
+        unused={_VARIANTS[kind][0] if kind in _VARIANTS else _OTHERS.get(kind, f"type_{kind}"): "" for kind in unused},
     )
 
 
@@ -171,7 +181,7 @@ def _read_sweep(
         milliseconds = rays[0, present, 6:8].copy().view("<i4")[:, 0] + start_milliseconds
     else:
         milliseconds = heads[present, 5].astype(np.int64) * 1000
-    grid = Grid(_MODES.get(header["scan_mode"], "ppi"), header["first_gate"] / 100, header["gate_spacing"] / 100)
+    grid = Grid(_MODES.get(header["scan_mode"], ""), header["first_gate"] / 100, header["gate_spacing"] / 100)
     time = start + milliseconds.astype("m8[ms]")
     sweep = Sweep(grid, int(data_headers[0, 17]) * 360 / 65536, azimuth, elevation, time, gates, fields)
     sweep.nyquist_velocity, sweep.prt, sweep.pulse_width = nyquist, 1 / header["prf"], header["pulse_width"] / 1e8

@@ -3,15 +3,19 @@
 import os
 import re
 import stat
-import tarfile
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import ReadError, redact
-from ..storage import Options, PathLike, absolute, attempt, filesystem, is_remote, read_bytes
+from ..storage import Options, PathLike, absolute, attempt, concurrently, filesystem, is_remote, read_bytes
+from .bundles import BUNDLE, Entry, entries
 from .limits import check_bytes
 
-BUNDLE = r"\.(?:tar|tgz|tar\.gz|tar\.bz2)"
+SIDE_FILE = re.compile(
+    r"\.(md5|sha\d*|txt|md|html?|xml|json|csv|toml|log|png|gif|jpg|pdf|idx|part|tmp)$|^README|^\.", re.I
+)
+_BUNDLE_NAME = re.compile(BUNDLE + "$", re.I)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -43,8 +47,70 @@ class Source:
     def file_name(self) -> str:
         return (self.member or redact(self.url)).replace("\\", "/").rsplit("/", 1)[-1]
 
+    @property
+    def is_bundle(self) -> bool:
+        return self.member is None and bool(_BUNDLE_NAME.search(self.url))
+
     def __repr__(self) -> str:
         return self.name
+
+    def contents(self) -> list["Source"]:
+        """The files in it if it is a bundle or a local folder, and else itself."""
+        if self.is_bundle:
+            found, problem = self.members()
+            if problem:
+                raise ReadError(problem)
+        elif not is_remote(self.url) and os.path.isdir(self.url):
+            found = [Source(entry.path) for entry in os.scandir(self.url) if entry.is_file()]
+        else:
+            return [self]
+        if not (found := [source for source in found if not SIDE_FILE.search(source.file_name)]):
+            raise ReadError("it holds no radar file")
+        return found
+
+    def members(self) -> tuple[list["Source"], str | None]:
+        """Of a bundle, as far as it can be listed, and why it cannot be listed further."""
+        found: list[Source] = []
+
+        def add(entry: Entry) -> None:
+            found.append(replace(self, size=entry.size, member=entry.name, offset=entry.offset))
+
+        try:
+            self._walk(add, found.clear)
+        except ReadError as error:
+            return found, str(error)
+        return found, None
+
+    def _walk(self, visit: Callable[[Entry], bool | None], restart: Callable[[], None]) -> None:
+        """Visit the members of the bundle until the visitor has enough."""
+        system, path = filesystem(self.url, self.options)
+        seekable = self.url.lower().endswith(".tar")
+        small_reads = {"block_size": 1 << 14} if seekable and is_remote(self.url) else {}
+
+        def walk() -> None:
+            restart()
+            with system.open(path, "rb", **small_reads) as file:
+                any(map(visit, entries(file, file.size, seekable=seekable)))
+
+        try:
+            attempt(self.url, walk)
+        except FileNotFoundError:
+            raise ReadError("no such file") from None
+
+    def extract(self, members: Collection[str]) -> dict[str, bytes]:
+        """In one pass, since a compressed bundle can only be read from its start."""
+        found: dict[str, bytes] = {}
+
+        def take(entry: Entry) -> bool:
+            if entry.name in members:
+                check_bytes(entry.size + sum(map(len, found.values())))
+                found[entry.name] = entry.read()
+            return len(found) == len(members)
+
+        self._walk(take, found.clear)
+        if len(found) < len(members):
+            raise ReadError("the bundle has no such member")
+        return found
 
     def read(self, start: int = 0, end: int | None = None) -> bytes:
         try:
@@ -66,20 +132,25 @@ class Source:
         if self.offset is not None and self.size is not None:
             stop = self.size if end is None else min(end, self.size)
             return read_bytes(self.url, self.options, self.offset + start, self.offset + stop)
-        return self._from_stream()[start:end]
+        return self.extract([self.member])[self.member][start:end]
 
-    def _from_stream(self) -> bytes:
-        system, path = filesystem(self.url, self.options)
 
-        def extract() -> bytes | None:
-            with system.open(path, "rb") as file, tarfile.open(fileobj=file, mode="r|*") as bundle:
-                for entry in bundle:
-                    if entry.name == self.member and (contents := bundle.extractfile(entry)):
-                        check_bytes(entry.size)
-                        return contents.read()
-            return None
+def read_sources(sources: Sequence[Source]) -> dict[str, bytes]:
+    """The bytes of a volume's files, by name."""
+    if len(sources) == 1:
+        return {sources[0].name: sources[0].read()}
+    check_bytes(sum(source.size or 0 for source in sources))
+    streamed: dict[str, list[Source]] = {}
+    for source in sources:
+        streamed.setdefault(source.url if source.member and source.offset is None else source.name, []).append(source)
 
-        data = attempt(self.url, extract)
-        if data is None:
-            raise ReadError("the bundle has no such member")
-        return data
+    def read(group: list[Source]) -> dict[str, bytes]:
+        try:
+            if len(group) == 1:
+                return {group[0].name: group[0].read()}
+            members = group[0].extract({str(source.member) for source in group})
+            return {source.name: members[str(source.member)] for source in group}
+        except ReadError as error:
+            raise ReadError(f"its part {group[0].file_name}: {error}") from None
+
+    return {name: data for found in concurrently(read, streamed.values()) for name, data in found.items()}

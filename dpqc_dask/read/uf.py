@@ -1,6 +1,7 @@
 """Universal Format. Every ray is read by its own headers, so fields may change order and length."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -9,12 +10,12 @@ from itertools import groupby
 import numpy as np
 
 from ..errors import ReadError
-from ..fields import match_fields
-from ..volume import Gates, Sweep, Volume
+from ..volume import Gates, Grid, Sweep, Volume
 from .geometry import Moment, covers_circle, on_one_grid, placeholder, set_nyquist
 from .limits import check_shapes
+from .naming import chosen_names
 
-_RHI = 3
+_MODES, _PPI_MODES = {3: "rhi", 4: "vertical"}, (1, 8)
 _MANDATORY_WORDS = 45
 
 
@@ -50,18 +51,27 @@ def read_uf(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Volume:
     mode = "ppi" if any(map(covers_circle, azimuths)) or (partial and len(groups) == 1) else "sector"
     words, header = rays[0].words, next(iter(rays[0].fields.values()))[0]
     names = [np.array(words[first : first + 4], ">i2").tobytes().decode("latin-1") for first in (11, 15)]
-    return Volume(
+    volume = Volume(
         next((name for name in names if name.strip("\0 ")), ""),
         "uf",
-        [sweep for group in groups if (sweep := _sweep(group, mode, custom, with_gates))],
+        [],
         latitude=words[19] + words[20] / 60 + words[21] / 64 / 3600,
         longitude=words[22] + words[23] / 60 + words[24] / 64 / 3600,
         altitude=float(words[25]),
         wavelength=_positive(header[11]) / 6400,
         beam_width_h=_positive(header[7]) / 64,
         beam_width_v=_positive(header[8]) / 64,
+        phase_period=_own_period(next(_records(data))),
         partial=partial,
     )
+    volume.sweeps = [_sweep(volume, group, mode, custom, with_gates) for group in groups]
+    return volume
+
+
+def _own_period(record: np.ndarray | None) -> float:
+    """Our own files hold unfolded phase, whose span does not tell its period, so their project's name does."""
+    name = b"" if record is None else record[max(record[2] - 1, 0) :][:4].tobytes()
+    return float(name[5:]) if re.fullmatch(rb"DPQC \d{3}", name) else math.nan
 
 
 def _positive(word: int) -> float:
@@ -100,19 +110,15 @@ def _fields(record: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return fields
 
 
-def _sweep(rays: list[_Ray], mode: str, custom: dict[str, str], with_gates: bool) -> Sweep | None:
-    names = match_fields({name for ray in rays for name in ray.fields}, custom)
-    if not names:
-        return None
-    words = rays[0].words
+def _sweep(volume: Volume, rays: list[_Ray], mode: str, custom: dict[str, str], with_gates: bool) -> Sweep:
+    present = dict.fromkeys((name for ray in rays for name in ray.fields), "")
+    names, words = chosen_names(volume, present, custom), rays[0].words
     moments = {ours: _moment(rays, theirs, with_gates) for ours, theirs in names.items()}
-    grid, gates, fields = on_one_grid("rhi" if words[35] == _RHI else mode, moments)
-    for name, values in fields.items():
-        if isinstance(values, np.ndarray) and values.shape[1] < gates:
-            fields[name] = np.pad(values, ((0, 0), (0, gates - values.shape[1])), constant_values=np.nan)
+    mode = _MODES.get(words[35], "" if words[35] not in _PPI_MODES else mode)
+    grid, gates, fields = on_one_grid(mode, moments) if moments else (Grid(mode, 0, 1), 0, {})
     azimuth, elevation = np.array([ray.words[33:35] for ray in rays]).T / 64
     time = np.array([ray.time for ray in rays], "M8[ms]")
-    sweep = Sweep(grid, words[36] / 64, azimuth, elevation, time, gates, fields, source_names=tuple(names.values()))
+    sweep = Sweep(grid, words[36] / 64, azimuth, elevation, time, gates, fields, source_names=tuple(present))
     header = next(iter(rays[0].fields.values()))[0]
     sweep.scan_rate = math.nan if words[37] in (0, words[45]) else abs(words[37]) / 64
     sweep.prt, sweep.pulse_width = _positive(header[17]) / 1e6, _positive(header[6]) / 150e6

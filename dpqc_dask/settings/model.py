@@ -216,6 +216,33 @@ class Radar(StrictModel):
     latitude: float | None = Field(default=None, ge=-90, le=90)
     longitude: float | None = Field(default=None, ge=-180, le=180)
     altitude_m: float | None = _says(None, "of the antenna, above sea level", ge=-500, le=9000)
+    wavelength_cm: float | None = Field(default=None, gt=0, le=1000)
+    nyquist_m_s: float | None = _says(None, "the Nyquist velocity of every sweep", gt=0, le=320)
+
+
+def _listed(value: Any) -> Any:
+    return value.split(",") if isinstance(value, str) else value
+
+
+class Reading(StrictModel):
+    """For files that the check of plausibility refuses, or corrects wrongly."""
+
+    scale: dict[FieldName, float] = _says({}, "factors that turn the file's values into our units: {PH = 57.29578}")
+    ignore: Annotated[tuple[FieldName, ...], BeforeValidator(_listed)] = _says((), "fields to leave out")
+    scan_mode: Annotated[
+        Literal["ppi", "sector", "rhi", "vertical"] | None, _any_case("ppi", "sector", "rhi", "vertical")
+    ] = _says(None, "ppi, sector, rhi or vertical, whatever the angles show")
+    range_scale: float | None = _says(None, "metres in the file's unit of range", gt=0)
+    time_shift_s: float = _says(0.0, "added to the file's times", ge=-4e9, le=4e9)
+    trust: Annotated[tuple[Literal["time"], ...], BeforeValidator(_listed)] = _says((), '["time"] takes any times')
+    valid_range: bool = _says(True, "whether values outside a CfRadial variable's own valid range are missing")
+
+    @field_validator("scale")
+    @classmethod
+    def _sorted_factors(cls, scale: dict[str, float]) -> dict[str, float]:
+        if 0 in scale.values():
+            raise ValueError("a factor cannot be 0")
+        return dict(sorted(scale.items()))
 
 
 class OptionalStep(StrictModel):
@@ -259,6 +286,7 @@ class Settings(StrictModel):
     max_range_km: float | None = _says(None, "crop at reading", gt=0)
     fields: dict[FieldName, str] = _says({}, 'Unusual field names, as ours = "the file\'s": DZ = "Zh_raw".')
     radar: Radar = Radar()
+    reading: Reading = Reading()
     calibration: Calibration = Calibration()
     qc_height: QcHeight = QcHeight()
     no_echo: NoEcho = NoEcho()
@@ -285,6 +313,9 @@ class Settings(StrictModel):
     @classmethod
     def _sorted(cls, fields: dict[str, str]) -> dict[str, str]:
         return dict(sorted(fields.items()))
+
+    def decodes_like(self, other: "Settings") -> bool:
+        return self.fields == other.fields and self.reading.valid_range == other.reading.valid_range
 
     def runs(self, step: str) -> bool:
         """Whether a test or step is on, by its own switch or by the profile."""

@@ -112,6 +112,14 @@ COLUMNS = {
     "rain": Array(("time", "table_row"), "float64", 0.0, _TABLE_LABELS | {"units": "mm h-1 km2"}),
     "rain_sweep": Array(_PER_VOLUME, "int16", -1, {"long_name": "index along sweep that rain is summed on"}),
 }
+# A stack from before these columns reads as their fill, and gains them when it is next written to.
+LATER_COLUMNS = {
+    "corrections": Array(_PER_VOLUME, "string", "", {"long_name": "what was corrected at reading, a line each"}),
+    "unused_fields": Array(_PER_VOLUME, "string", "", {"long_name": "fields of the source that were not read"}),
+    "source_files": Array(_PER_VOLUME, "string", "", {"long_name": "JSON on the files that make the volume"}),
+    "reader_revision": Array(_PER_VOLUME, "int16", 1),
+}
+COLUMNS |= LATER_COLUMNS
 TABLES = ("gate_counts", "rain", "rain_sweep")
 
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -149,10 +157,15 @@ class Stack:
     grid: Grid
     sizes: dict[str, int] = field(default_factory=lambda: {"time": 0, "sweep": 0, "ray": 0, "range": 0})
     arrays: int = 0  # bits of BULK
+    lacks: frozenset[str] = frozenset()  # of LATER_COLUMNS
 
     @property
     def path(self) -> str:
         return f"{self.site}/{self.name}"
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in COLUMNS if name not in self.lacks]
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -169,7 +182,8 @@ class Stack:
         sizes = self.sizes | FIXED_SIZES
         ranges = Array(("range",), "float32", math.nan, range_attrs(self.grid))
         arrays = {"range": _array_metadata(ranges, sizes, (RANGE_CHUNK,), [_LITTLE_ENDIAN, *_COMPRESSED])}
-        for name, array in COLUMNS.items():
+        for name in self.columns:
+            array = COLUMNS[name]
             serialiser = {"name": "vlen-utf8", "configuration": {}} if array.dtype == "string" else _LITTLE_ENDIAN
             arrays[name] = _array_metadata(array, sizes, array.chunk, [serialiser, *_COMPRESSED])
         for name in bulk_names(self.arrays):
@@ -189,7 +203,8 @@ class Stack:
         attrs, flags = nodes[name]["attributes"], nodes[f"{name}/qc_flags"]
         grid = Grid(attrs["sweep_mode"], attrs["first_gate"], attrs["gate_spacing"])
         arrays = bulk_bits([array for array in BULK if f"{name}/{array}" in nodes])
-        return cls(site, name, grid, dict(zip(flags["dimension_names"], flags["shape"], strict=True)), arrays)
+        lacks = frozenset(column for column in LATER_COLUMNS if f"{name}/{column}" not in nodes)
+        return cls(site, name, grid, dict(zip(flags["dimension_names"], flags["shape"], strict=True)), arrays, lacks)
 
 
 RANGE_CHUNK = 20480  # longer than any ray, so that it is written once

@@ -2,9 +2,9 @@
 
 import hashlib
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,17 +25,25 @@ class Part:
     row: Row
 
 
+class Remarks(NamedTuple):
+    """For a run's summary, and not stored."""
+
+    unmatched_names: tuple[str, ...] = ()
+    spare_files: int = 0
+    slow_decoder: bool = False
+
+
 @dataclass
 class PackedVolume:
     site: str
     time: datetime
     parts: list[Part]
     tiles: list[dict[str, dict[Index, bytes]]] | None  # for each part and array
-    unmatched_names: tuple[str, ...] = ()
+    remarks: Remarks = field(default_factory=Remarks)
 
     def __reduce__(self) -> Any:
         # The driver needs only the rows, so the gates stay on the worker that made them.
-        return PackedVolume, (self.site, self.time, self.parts, None, self.unmatched_names)
+        return PackedVolume, (self.site, self.time, self.parts, None, self.remarks)
 
     @property
     def row(self) -> Row:
@@ -63,6 +71,8 @@ def describe(volume: Volume, sweeps: list[Sweep]) -> Row:
         "partial": volume.partial,
         "source_format": volume.source_format,
         "scan_name": volume.scan_name,
+        "corrections": "\n".join(volume.corrections),
+        "unused_fields": " ".join(sorted(volume.unused)),
         **{name: getattr(volume, name) for name in VOLUME_NUMBERS},
         "sweep_number": [sweep.number for sweep in sweeps],
         "fixed_angle": [sweep.fixed_angle for sweep in sweeps],

@@ -116,5 +116,5 @@ def lazy_stack(store: Folder, rows: Rows) -> xr.Dataset:
             fancy=False,
             meta=np.empty((0,) * array.ndim, array.dtype),
         )
-    shown = {name: values for name, values in columns.items() if name not in _BOOKKEEPING}
+    shown = {name: values for name, values in columns.items() if name not in (*_BOOKKEEPING, *rows.stack.lacks)}
     return stack_dataset(replace(rows.stack, sizes=sizes), shown, bulk)

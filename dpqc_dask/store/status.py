@@ -1,5 +1,7 @@
 """What a store holds."""
 
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,15 @@ from .metadata import require, site_names
 from .notes import read_notes
 from .table import Rows, site_rows
 
+_SHOWN = ("partial", "skipped_tests", "settings", "package_version", "melting_level", "corrections", "unused_fields")
+
 
 def store_status(store: PathLike, *, storage_options: Options = None) -> dict[str, Any]:
     """Sites, stacks, counts and failed files, as plain values that JSON can hold."""
     folder = require(Folder(store, storage_options))
     sites, versions, settings = {}, set[str](), set[str]()
     for site in site_names(folder):
-        stacks = site_rows(folder, site, ("partial", "skipped_tests", "settings", "package_version", "melting_level"))
+        stacks = site_rows(folder, site, _SHOWN)
         if stacks:
             sites[site] = _site_status(stacks)
         versions.update(*(rows.columns["package_version"] for rows in stacks))
@@ -45,6 +49,14 @@ def _site_status(stacks: list[Rows]) -> dict[str, Any]:
         """Of volumes, each once however many stacks it lies in."""
         return len(np.unique(np.concatenate([rows.columns["content_id"][test(rows.columns)] for rows in stacks])))
 
+    def tally(name: str, split: Callable[[str], list[str]]) -> dict[str, int]:
+        texts = {
+            key: text
+            for rows in stacks
+            for key, text in zip(rows.columns["content_id"], rows.columns[name], strict=True)
+        }
+        return dict(Counter(entry for text in texts.values() for entry in split(text)).most_common())
+
     times = [time for rows in stacks for time in rows.times]
     skipped = {name: count(lambda c, bit=bit: (c["skipped_tests"] & bit).any(1)) for name, bit in BIT.items()}
     return {
@@ -55,6 +67,8 @@ def _site_status(stacks: list[Rows]) -> dict[str, Any]:
         "with_sounding": count(lambda columns: np.isfinite(columns["melting_level"])),
         "unfinished": sum(rows.unfinished for rows in stacks),
         "skipped_tests": {name: volumes for name, volumes in skipped.items() if volumes},
+        "corrections": tally("corrections", str.splitlines),
+        "unused_fields": tally("unused_fields", str.split),
         "stacks": {
             rows.stack.name: rows.stack.sizes | {"time": len(rows), "arrays": bulk_names(rows.stack.arrays)}
             for rows in stacks

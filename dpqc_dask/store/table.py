@@ -32,6 +32,8 @@ def empty_chunk(name: str) -> np.ndarray:
 
 def read_block(store: Folder, stack: Stack, name: str, block: int) -> np.ndarray:
     """BLOCK rows of a column. Its sweep axis is a whole number of chunks."""
+    if name in stack.lacks:
+        return empty_chunk(name)
     array, chunks = COLUMNS[name], []
     for place, key in enumerate(_keys(name, block, stack.sizes["sweep"])):
         label = f"{store}/{stack.path}/{key}"

@@ -80,6 +80,7 @@ class StoredVolume:
         return Volume(
             self.site, row["source_format"], sorted(loaded, key=lambda sweep: sweep.number), **numbers,
             scan_name=row["scan_name"], partial=bool(row["partial"]), start=self.time, attrs=attrs,
+            corrections=row["corrections"].splitlines(), unused=dict.fromkeys(row["unused_fields"].split(), ""),
         )  # fmt: skip
 
     def _sweep(

@@ -6,6 +6,7 @@ before a worker touches it. After its shards come its columns, then the metadata
 
 import heapq
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
@@ -128,6 +129,9 @@ class StackWriter:
         for block, columns in self._blocks.items():
             for name, values in columns.items():
                 objects |= encode_block(old, name, block, values)
+        for name in old.lacks:
+            for block in set(range(-(-old.sizes["time"] // BLOCK))) - wanted:
+                objects |= encode_block(old, name, block, empty_chunk(name))
         if not old.sizes["time"]:
             objects[f"{old.path}/{chunk_key('range', 0)}"] = encode(old.grid.ranges(RANGE_CHUNK))
         self.store.write(objects)
@@ -215,6 +219,14 @@ class SiteWriter:
                 del self.stacks[grid].by_time[volume.row["time"]]
                 self.untidy = True
         return [self._stack(part.grid).reserve(part.row) for part in volume.parts]
+
+    def remove(self, time: datetime, content_id: int) -> None:
+        seconds = np.datetime64(time, "s").astype(np.int64).item()
+        for writer in self.stacks.values():
+            if (occupant := writer.by_time.get(seconds)) and occupant.content_id == content_id:
+                writer.unfinish({occupant.index})
+                del writer.by_time[seconds]
+                (self.store / writer.stack.path).delete(writer.keys_in(occupant.index))
 
     def mark_written(self, volume: PackedVolume) -> None:
         for part in volume.parts:

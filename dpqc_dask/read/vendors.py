@@ -1,0 +1,178 @@
+"""Rainbow 5, GAMIC and Furuno, through xradar. In all three, code 0 is missing, which xradar does not always mask."""
+
+import math
+import re
+import struct
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import xarray as xr
+import xradar  # noqa: F401  (brings the engines)
+from xarray.backends.file_manager import FILE_CACHE
+
+from ..errors import ReadError
+from ..volume import Coded, Gates, Identity, Sweep, Volume
+from .geometry import even_grid, placeholder, signed
+from .hdf import HDF5_LOCK, hdf5_file, text, typical
+from .level2_records import SPEED_OF_LIGHT
+from .limits import Allowance, check_shapes
+from .naming import chosen_names
+
+Names = Mapping[str, str]
+_LONGEST_XML = 8 << 20
+
+
+def read_rainbow(data: bytes, custom: Names, allowance: Allowance, *, with_gates: bool) -> Volume:
+    end = data.find(b"</volume>", 0, _LONGEST_XML)
+    try:
+        header = ElementTree.fromstring(data[: end + 9].decode("latin-1"))
+    except ElementTree.ParseError:
+        raise ReadError("the header of the Rainbow file is corrupt or ends early") from None
+    scan, slices = header.find("scan"), header.findall("scan/slice")
+    if header.get("type") not in ("vol", "azi", "ele") or scan is None:
+        raise ReadError(f"the Rainbow file is of type '{header.get('type')}', not a volume, PPI or RHI")
+    blobs = header.findall("scan/slice/slicedata/rawdata")
+    _reserve([(int(blob.get("rays", 0)), int(blob.get("bins", 0))) for blob in blobs], 1, allowance)
+    if data.count(b"</BLOB>") < data.count(b"blobid=", 0, end):
+        raise ReadError("the Rainbow file ends early")
+    sensor = next(iter(header.findall("sensorinfo") + header.findall("radarinfo")), header)
+    beam_width = typical(sensor.findtext("beamwidth", "nan"))
+    # The name is often the maker's, so the ID comes first.
+    volume = Volume(
+        sensor.get("id") or sensor.get("name") or sensor.findtext("name") or "", "rainbow", [],
+        wavelength=typical(sensor.findtext("wavelen", "nan")), beam_width_h=beam_width, beam_width_v=beam_width,
+        scan_name=scan.get("name", ""),
+    )  # fmt: skip
+    _add_sweeps(volume, data, "volume", len(slices), custom, with_gates)
+    for sweep, own in zip(volume.sweeps, slices, strict=True):
+        # What a slice leaves out is as in the first, or in the scan's parameters.
+        given = {tag.tag: tag for group in (*scan.findall("pargroup"), slices[0], own) for tag in group}
+        if "dynv" in given:
+            sweep.nyquist_velocity = typical(given["dynv"].get("max", "nan"))
+        if "highprf" in given:
+            sweep.prt = 1 / (typical(given["highprf"].text) or math.nan)
+        if "start_range" in given and "startrange" not in given:  # xradar knows only the second spelling
+            start = 1000 * typical(given["start_range"].text)
+            sweep.grid = replace(sweep.grid, first_gate=sweep.grid.first_gate + start)
+    volume.identity = Identity(f"rainbow {volume.site} {volume.scan_name} {scan.get('date')} {scan.get('time')}")
+    return volume
+
+
+def read_gamic(data: bytes, custom: Names, allowance: Allowance, *, with_gates: bool) -> Volume:
+    with hdf5_file(data) as file:
+        count = sum(bool(re.fullmatch(r"scan\d+", name)) for name in file)
+        check_shapes([(0, 0)] * count)
+        scans = [file[f"scan{number}"] for number in range(count)]
+        moments = [[scan[name] for name in scan if name.startswith("moment_")] for scan in scans]
+        _reserve([own[0].shape for own in moments], max(map(len, moments)), allowance)
+        how, hows = dict(file["how"].attrs), [dict(scan["how"].attrs) for scan in scans]
+        limits = [
+            {text(moment.attrs["moment"]).upper(): moment.attrs.get("dyn_range_max") for moment in own}
+            for own in moments
+        ]
+        rays = [scan["ray_header"][...] for scan in scans]
+    volume = Volume(
+        text(how.get("site_name", "")), "gamic", [],
+        wavelength=typical((how | hows[0]).get("radar_wave_length", math.nan)),
+        beam_width_h=typical(how.get("azimuth_beam", math.nan)),
+        beam_width_v=typical(how.get("elevation_beam", math.nan)),
+        scan_name=text(how.get("template_name", "")),
+    )  # fmt: skip
+    _add_sweeps(volume, data, "volume", count, custom, with_gates)
+    for sweep, own, limit, header in zip(volume.sweeps, hows, limits, rays, strict=True):
+        sweep.nyquist_velocity = typical(own.get("nyquist_velocity", limit.get("VH", limit.get("V", math.nan))))
+        sweep.prt = 1 / (typical(own.get("PRF", math.nan)) or math.nan)
+        sweep.grid = replace(sweep.grid, first_gate=sweep.grid.first_gate + typical(own.get("range_start", 0)))
+        # xradar takes an antenna that turns anticlockwise for one that crosses north, and is 180 degrees off.
+        header = header[np.argsort(header["timestamp"], kind="stable")]
+        sweep.azimuth = header["azimuth_start"] + signed(header["azimuth_stop"] - header["azimuth_start"]) / 2
+    return volume
+
+
+def read_furuno(data: bytes, file_name: str, custom: Names, allowance: Allowance, *, with_gates: bool) -> Volume:
+    size, version = struct.unpack_from("<HH", data)
+    rays, gates = struct.unpack_from("<HH", data, 100 if version == 10 else 42)
+    (items,) = struct.unpack_from("<H", data, 136 if version == 10 else 74)
+    count = (items & 0x1FF).bit_count()
+    _reserve([(rays, gates)], count, allowance)
+    if len(data) != size + 2 * rays * (4 + count * gates):
+        raise ReadError(f"the Furuno file does not have the length of its {rays} rays of {gates} gates")
+    serial = re.match(r"(\w{4})_\d{8}_\d{6}", file_name)
+    volume = Volume(serial.group(1) if serial else "", "furuno", [])
+    # The older versions tell an RHI by the file's name alone.
+    _add_sweeps(volume, data, "volume.rhi" if ".rhi" in file_name.lower() else "volume.scn", 1, custom, with_gates)
+    if version == 10:
+        (number,), (kilohertz, *widths) = struct.unpack_from("<H", data, 22), struct.unpack_from("<I6xHH", data, 40)
+        volume.site = volume.site or (f"{number:04}" if number else "")
+        volume.wavelength = SPEED_OF_LIGHT / (kilohertz * 1000 or math.nan)
+        volume.beam_width_h, volume.beam_width_v = (width / 100 or math.nan for width in widths)
+        volume.sweeps[0].nyquist_velocity = struct.unpack_from("<H", data, 80)[0] / 10 or math.nan
+    return volume
+
+
+def _reserve(shapes: list[tuple[int, int]], fields: int, allowance: Allowance) -> None:
+    check_shapes(shapes)
+    for shape in shapes:
+        allowance.take((fields, *shape))
+
+
+def _add_sweeps(volume: Volume, data: bytes, name: str, count: int, custom: Names, with_gates: bool) -> None:
+    with _on_disk(data, name) as path:
+        for number in range(count):
+            group = {} if volume.source_format == "furuno" else {"group": f"sweep_{number}"}
+            node = xr.open_dataset(path, engine=volume.source_format, mask_and_scale=False, first_dim="time", **group)  # type: ignore[arg-type]
+            volume.latitude, volume.longitude, volume.altitude = (
+                typical(node[key].values) for key in ("latitude", "longitude", "altitude")
+            )
+            volume.sweeps.append(_sweep(volume, node, custom, with_gates))
+
+
+@contextmanager
+def _on_disk(data: bytes, name: str) -> Iterator[str]:
+    with HDF5_LOCK, tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        path = Path(folder, name)
+        path.write_bytes(data)
+        try:
+            yield str(path)
+        finally:
+            # xradar leaves its file open. The garbage collector would close it from any thread, outside our
+            # lock, and so break or crash the reading of the next one.
+            for key in list(FILE_CACHE):
+                if repr(str(path)) in repr(key) and (file := FILE_CACHE.pop(key, None)) is not None:
+                    file.close()
+
+
+def _sweep(volume: Volume, node: xr.Dataset, custom: Names, with_gates: bool) -> Sweep:
+    gridded = {
+        str(name): str(array.attrs.get("units", "")) for name, array in node.data_vars.items() if array.ndim == 2
+    }
+    azimuth, elevation = (node[key].values * node[key].attrs.get("scale_factor", 1) for key in ("azimuth", "elevation"))
+    if volume.source_format == "furuno":  # its elevation is signed
+        elevation = np.where(elevation > 327.67, elevation - 655.36, elevation)
+    shape = len(azimuth), node.sizes["range"]
+    fields = {
+        ours: _gates(node[theirs]) if with_gates else placeholder(*shape)
+        for ours, theirs in chosen_names(volume, gridded, custom).items()
+    }
+    grid = even_grid("rhi" if "rhi" in str(node["sweep_mode"].values) else "ppi", node["range"].values.astype(float))
+    fixed_angle = typical(node["sweep_fixed_angle"].values)
+    return Sweep(
+        grid, fixed_angle, azimuth, elevation, node["time"].values, shape[1], fields, source_names=tuple(gridded)
+    )
+
+
+def _gates(array: Any) -> Gates:
+    codes = np.ascontiguousarray(array.values, array.dtype.newbyteorder("="))
+    if codes.dtype.kind == "f":
+        return codes.astype(np.float32)
+    table = np.arange(1 << 8 * codes.itemsize) * float(array.attrs["scale_factor"]) + float(array.attrs["add_offset"])
+    table[0] = np.nan
+    return Coded(codes, table.astype(np.float32))
