@@ -3,7 +3,7 @@ VENV ?= .venv
 DATA ?= $(or $(DPQC_TEST_DATA),../shared/data)
 FORMATS := level2 sigmet uf odim cfradial
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-lowest lint benchmark
 
 # The simulated campaign needs nothing. Where the real test files are present, they are run too.
 demo: $(VENV)/.installed
@@ -12,6 +12,13 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest -n 2 --dist worksteal
+
+# With each direct dependency at the lower bound that pyproject.toml gives it.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	sed -nE 's/^ *"([A-Za-z0-9_-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(VENV)-lowest/lowest.txt
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/lowest.txt -e ".[dev]"
+	NUMBA_CACHE_DIR=$(abspath $(VENV)-lowest/numba) $(VENV)-lowest/bin/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

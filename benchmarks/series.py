@@ -59,6 +59,7 @@ def simulated_store(archive, store, count):
         row = packed.row | {
             "time": int(np.datetime64(time, "s").astype(int)),
             "content_id": number + 1,
+            "stored_arrays": packed.row["stored_arrays"] * (number == 0),
             "source": str(path),
             "source_version": local_source(str(path)).version,
             "gate_counts": counts * random.uniform(0.5, 1.5, counts.shape),

@@ -18,6 +18,9 @@ _HOMES = {
     "open_store": "store.reader",
     "open_volume": "store.reader",
     "store_status": "store.status",
+    "verify_store": "campaign.verification",
+    "repair_store": "campaign.verification",
+    "remove_volumes": "store.removal",
     "export_uf": "export.run",
     "export_cfradial": "export.run",
     "plot_store": "analysis.quicklook",
@@ -38,6 +41,8 @@ if TYPE_CHECKING:
     from .analysis.variants import whatif as whatif
     from .campaign.lazy import open_campaign as open_campaign
     from .campaign.runner import reprocess as reprocess
+    from .campaign.verification import repair_store as repair_store
+    from .campaign.verification import verify_store as verify_store
     from .errors import DpqcError as DpqcError
     from .errors import DpqcWarning as DpqcWarning
     from .export.run import export_cfradial as export_cfradial
@@ -48,6 +53,7 @@ if TYPE_CHECKING:
     from .settings import load_settings as load_settings
     from .store.reader import open_store as open_store
     from .store.reader import open_volume as open_volume
+    from .store.removal import remove_volumes as remove_volumes
     from .store.status import store_status as store_status
 
 

@@ -3,51 +3,80 @@
 No fastmath, which assumes away NaN, and no parallel target, which would fight dask for the cores.
 """
 
+import logging
+import os
+import pickle
 import uuid
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numba
 
+log = logging.getLogger(__name__)
 
-def _cache_safely(dispatcher: Any) -> bool:
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:  # no folder is writable, as in some containers
-        return False
+
+@cache
+def _discard_broken(folder: str) -> None:
+    """A crash can leave a cache file empty or cut short, on which numba fails for good. Each is a pickle."""
+    for path in Path(folder).glob("*.nb[ic]"):
+        with suppress(OSError):
+            with path.open("rb") as file:
+                start = file.read(1)
+                file.seek(-len(start), os.SEEK_END)
+                whole = (start, file.read(1)) == (pickle.PROTO, pickle.STOP)
+            if not whole:
+                path.unlink()
+
+
+def _cache_safely(dispatcher: Any) -> None:
+    """Raises if no folder is writable, as in some containers, or if numba has reworked its cache."""
+    dispatcher.enable_caching()
+    store = getattr(dispatcher, "_cache", None) or dispatcher.cache
+    _discard_broken(store.cache_path)
     # numba numbers its cache files, so two processes can give one file to different signatures or
     # processors. With unique names, a race costs at most a second compilation.
-    with suppress(AttributeError):  # a numba that has reworked its cache
-        files = (getattr(dispatcher, "_cache", None) or dispatcher.cache)._cache_file
-        numbered = files._data_name
-        files._data_name = lambda _: numbered(uuid.uuid4().int >> 64)
-    return True
+    numbered = store._cache_file._data_name
+    store._cache_file._data_name = lambda _: numbered(uuid.uuid4().int >> 64)
 
 
 def jit(function: Callable[..., Any]) -> Any:
-    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
-    _cache_safely(dispatcher)
+    build = numba.njit(nogil=True, error_model="numpy")
+    try:
+        _cache_safely(dispatcher := build(function))
+    except Exception as error:
+        log.debug("%s is not cached: %r", function.__name__, error)
+        return build(function)
     return dispatcher
 
 
 def gufunc(types: str, layout: str) -> Callable[[Callable[..., Any]], Any]:
-    """A NumPy ufunc.
+    """A NumPy ufunc."""
 
-    numba caches the kernel and the loop around it apart, and a loop crashes when it meets a kernel that
+    def build(function: Callable[..., Any]) -> Any:
+        try:
+            return _cached_gufunc(function, types, layout)
+        except Exception as error:  # a fault in the function itself shows again below
+            log.debug("%s is not cached: %r", function.__name__, error)
+            return numba.guvectorize([f"void({types})"], layout)(function)
+
+    return build
+
+
+def _cached_gufunc(function: Callable[..., Any], types: str, layout: str) -> Any:
+    """numba caches the kernel and the loop around it apart, and a loop crashes when it meets a kernel that
     another process compiled (https://github.com/numba/numba/issues/10128). So each loop is cached
     under a name that is made from its own kernel's symbol and processor.
     """
-
-    def build(function: Callable[..., Any]) -> Any:
-        builder = numba.guvectorize(layout)(function).gufunc_builder
-        builder.cache = _cache_safely(builder.nb_func)
-        kernel = builder.add(f"void({types})")
-        identity = repr((kernel.fndesc.mangled_name, kernel.target_context.codegen().magic_tuple()))
-        builder.py_func = FunctionType(function.__code__, function.__globals__)
-        builder.py_func.__qualname__ += f"_{zlib.crc32(identity.encode()):08x}"
-        return builder.build_ufunc()
-
-    return build
+    builder = numba.guvectorize(layout)(function).gufunc_builder
+    _cache_safely(builder.nb_func)
+    builder.cache = True
+    kernel = builder.add(f"void({types})")
+    identity = repr((kernel.fndesc.mangled_name, kernel.target_context.codegen().magic_tuple()))
+    builder.py_func = FunctionType(function.__code__, function.__globals__)
+    builder.py_func.__qualname__ += f"_{zlib.crc32(identity.encode()):08x}"
+    return builder.build_ufunc()

@@ -23,8 +23,23 @@ class StoreError(DpqcError):
     """A store that cannot be used as asked."""
 
 
+class DamageError(StoreError):
+    """An object of a store that is missing or not as it was written."""
+
+    def __init__(self, key: str, cause: str = "it is damaged") -> None:
+        super().__init__(key, cause)
+        self.key, self.cause = key, cause
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.cause}; dpqc verify --repair mends what can be mended"
+
+
 class StorageError(DpqcError):
     """A disk or object store that fails."""
+
+
+class ConflictError(StorageError):
+    """A conditional write whose object has changed."""
 
 
 class AccessError(StorageError):

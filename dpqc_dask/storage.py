@@ -4,14 +4,14 @@ import errno
 import logging
 import os
 import time
-import uuid
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .errors import AccessError, DpqcError, StorageError, UsageError, cause_of, redact
+from . import disk
+from .errors import AccessError, ConflictError, DpqcError, StorageError, UsageError, cause_of, redact
 from .text import blaming, decode_text
 
 T = TypeVar("T")
@@ -22,6 +22,7 @@ PathLike = str | os.PathLike[str]
 RETRY_SECONDS = 120.0
 LARGEST_TEXT = 512 << 20  # a whole IGRA2 station record fits
 _PASSING_ERRNOS = {errno.EBUSY, errno.EIO, errno.EAGAIN, getattr(errno, "EREMOTEIO", errno.EIO)}
+_PASSING_CODES = ("RequestTimeout", "XAmzContentSHA256Mismatch")
 _PASSING_NAMES = (
     "ConnectionError", "TimeoutError", "HTTPClientError", "ClientPayloadError", "ServerDisconnectedError",
     "ResponseParserError", "IncompleteReadError",
@@ -46,20 +47,35 @@ def filesystem(url: str, options: Options = None) -> tuple[Any, str]:
     if not is_remote(url):
         return fsspec.filesystem("file"), absolute(url)
     # A cached listing would hide the locks and files of other runs.
-    uncached = {"use_listings_cache": False} if url.startswith(("s3://", "gs://")) else {}
+    settings: dict[str, Any] = ({"use_listings_cache": False} if url.startswith(("s3://", "gs://")) else {}) | dict(
+        options or {}
+    )
+    if url.startswith("s3://"):  # `attempt` alone tries again; botocore's and s3fs's tries would multiply its own
+        settings["config_kwargs"] = {"retries": {"total_max_attempts": 1}} | dict(settings.get("config_kwargs") or {})
     try:
-        return fsspec.core.url_to_fs(url, **(uncached | dict(options or {})))
+        system, path = fsspec.core.url_to_fs(url, **settings)
     except (ValueError, ImportError) as error:
         raise UsageError(f"{redact(url)}: {cause_of(error)}") from None
+    if url.startswith("s3://"):
+        system.retries = 1
+    return system, path
+
+
+def _reply(error: BaseException | None) -> tuple[int | None, str]:
+    """The HTTP status and S3's code behind an error."""
+    if error is None:
+        return None, ""
+    response, status = getattr(error, "response", None), getattr(error, "status", None)
+    if isinstance(response, dict):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode"), response.get("Error", {}).get("Code", "")
+    return (status, "") if isinstance(status, int) else _reply(error.__cause__)
 
 
 def _is_passing(error: BaseException) -> bool:
-    response = getattr(error, "response", None)
-    status = getattr(error, "status", None)
-    if isinstance(response, dict):
-        status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    if isinstance(status, int):
-        return status >= 500 or status == 429
+    status, code = _reply(error)
+    if status is not None:
+        # 409 is a conditional write that met another one, which AWS says to try again.
+        return (status >= 500 and status != 501) or status in (408, 409, 429) or code in _PASSING_CODES
     if error.__cause__ is not None and _is_passing(error.__cause__):
         return True
     named = any(kind.__name__.endswith(_PASSING_NAMES) for kind in type(error).__mro__)
@@ -134,7 +150,7 @@ def read_text(url: PathLike, options: Options = None) -> str:
             raise UsageError("no such file") from None
 
 
-def write_bytes(url: PathLike, data: bytes, options: Options = None) -> None:
+def write_bytes(url: PathLike, data: bytes, options: Options = None, *, durable: bool = False) -> None:
     """Write a file that appears whole or not at all."""
     location = absolute(url)
     try:
@@ -142,24 +158,9 @@ def write_bytes(url: PathLike, data: bytes, options: Options = None) -> None:
             system, path = filesystem(location, options)
             attempt(location, lambda: system.pipe_file(path, data))
         else:
-            attempt(location, lambda: _replace(location, data))
+            attempt(location, lambda: disk.write_files([(location, data)], durable=durable))
     except FileNotFoundError:
         raise AccessError(f"{redact(location)}: its folder or bucket does not exist") from None
-
-
-def _replace(path: str, data: bytes) -> None:
-    folder, name = os.path.split(path)
-    draft = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.tmp")
-    if not os.path.isdir(folder):
-        os.makedirs(folder, exist_ok=True)
-    try:
-        with open(draft, "wb") as file:
-            file.write(data)
-        os.replace(draft, path)
-    except BaseException:
-        with suppress(OSError):
-            os.unlink(draft)
-        raise
 
 
 class Folder:
@@ -186,8 +187,55 @@ class Folder:
         except FileNotFoundError:
             return None
 
-    def write(self, objects: Mapping[str, bytes]) -> None:
-        self.each(lambda key: write_bytes(f"{self.url}/{key}", objects[key], self.options), objects)
+    def write(self, objects: Mapping[str, bytes], *, durable: bool = False) -> None:
+        self.each(lambda key: write_bytes(f"{self.url}/{key}", objects[key], self.options, durable=durable), objects)
+
+    def _info(self, key: str) -> dict[str, Any] | None:
+        try:
+            if not self.remote:
+                return {"size": attempt(self.url, lambda: os.stat(f"{self.url}/{key}")).st_size}
+            system, root = filesystem(self.url, self.options)
+            if self.url.startswith("s3://"):  # s3fs would list the folder too, when the object is not there
+                bucket, path, _ = system.split_path(f"{root}/{key}")
+                head = attempt(f"{self.url}/{key}", lambda: system.call_s3("head_object", Bucket=bucket, Key=path))
+                return {"size": head["ContentLength"], "ETag": head["ETag"]}
+            return dict(attempt(f"{self.url}/{key}", lambda: system.info(f"{root}/{key}")))
+        except FileNotFoundError:
+            return None
+
+    def size(self, key: str) -> int | None:
+        return int(info["size"]) if (info := self._info(key)) else None
+
+    def tag(self, key: str) -> str | None:
+        """For `write_if`; None if the object is not there, or the storage has no conditional writes."""
+        return info["ETag"] if self.url.startswith("s3://") and (info := self._info(key)) else None
+
+    def write_if(self, key: str, data: bytes, tag: str | None) -> str | None:
+        """On S3, raise ConflictError unless the object has that tag, or with None is absent. Returns the new tag."""
+        if not self.url.startswith("s3://"):
+            self.write({key: data})
+            return None
+        system, root = filesystem(self.url, self.options)
+
+        def put() -> Any:
+            try:
+                condition = {"IfMatch": tag} if tag else {"IfNoneMatch": "*"}
+                return system.pipe_file(f"{root}/{key}", data, chunksize=1 << 31, **condition)
+            except Exception as error:
+                status, code = _reply(error)
+                if status == 412 or (tag and code == "NoSuchKey"):
+                    raise ConflictError(f"{self}/{key} has changed") from None
+                if status != 501 and "ParamValidation" not in f"{type(error)} {type(error.__cause__)}":
+                    raise
+                return system.pipe_file(f"{root}/{key}", data)  # the server or botocore is too old for conditions
+
+        return (attempt(f"{self.url}/{key}", put) or {}).get("ETag")
+
+    def copy(self, key: str, target: str) -> None:
+        """Within an object store. Nothing happens if the object is not there."""
+        system, root = filesystem(self.url, self.options)
+        with suppress(FileNotFoundError):
+            attempt(f"{self.url}/{key}", lambda: system.cp_file(f"{root}/{key}", f"{root}/{target}"))
 
     def delete(self, keys: Iterable[str]) -> None:
         system, root = filesystem(self.url, self.options)
@@ -197,6 +245,23 @@ class Folder:
                 attempt(f"{self.url}/{key}", lambda: system.rm_file(f"{root}/{key}"))
 
         self.each(remove, keys)
+
+    def prune(self) -> None:
+        """Remove the folders here that hold no file, this one too."""
+        for folder, _, _ in () if self.remote else os.walk(self.url, topdown=False):
+            with suppress(OSError):
+                os.rmdir(folder)
+
+    def sizes(self) -> dict[str, int]:
+        """Of the files directly inside."""
+        try:
+            if not self.remote:
+                return attempt(self.url, lambda: {file.name: file.stat().st_size for file in os.scandir(self.url)})
+            system, root = filesystem(self.url, self.options)
+            infos = attempt(self.url, lambda: system.ls(root, detail=True))
+        except FileNotFoundError:
+            return {}
+        return {info["name"].rsplit("/", 1)[-1]: info["size"] for info in infos if info["type"] == "file"}
 
     def names(self) -> list[str]:
         """What lies directly inside; nothing if the folder is not there."""

@@ -23,7 +23,7 @@ class Server:
         }
 
     def control(self, **changes):
-        """Set `latency` or `outage`, in seconds. Returns the requests since the last call."""
+        """Set `latency` or `outage` in seconds, or a count of `conflicts`. Returns the requests since last asked."""
         query = "&".join(f"{key}={value}" for key, value in changes.items())
         with urllib.request.urlopen(f"{self.url}/_control?{query}") as reply:
             return json.load(reply)
@@ -48,18 +48,27 @@ def serve():
     from moto.server import create_backend_app
     from werkzeug.serving import make_server
 
-    s3, state, requests = create_backend_app("s3"), {"latency": 0.0, "until": 0.0}, []
+    s3, state, requests = create_backend_app("s3"), {"latency": 0.0, "until": 0.0, "conflicts": 0}, []
 
     def application(request, respond):
         if request["PATH_INFO"] == "/_control":
             asked = {key: float(value) for key, value in parse_qsl(request["QUERY_STRING"])}
-            state.update(latency=asked.get("latency", 0.0), until=time.time() + asked.get("outage", 0.0))
+            state.update(
+                conflicts=asked.get("conflicts", 0),
+                latency=asked.get("latency", 0.0),
+                until=time.time() + asked.get("outage", 0.0),
+            )
             seen, requests[:] = list(requests), []
             respond("200 OK", [])
             return [json.dumps(seen).encode()]
         time.sleep(state["latency"])
         refused = time.time() < state["until"]
         requests.append([request["REQUEST_METHOD"], f"{request['PATH_INFO']}?{request['QUERY_STRING']}", refused])
+        if state["conflicts"] and {"HTTP_IF_MATCH", "HTTP_IF_NONE_MATCH"} & request.keys():
+            state["conflicts"] -= 1
+            request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            respond("409 Conflict", [("Content-Type", "application/xml")])
+            return [b"<Error><Code>ConditionalRequestConflict</Code><Message>Try again.</Message></Error>"]
         if not refused:
             return s3(request, respond)
         request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))

@@ -137,3 +137,7 @@ def no_compute():
 
     with dask.config.set(scheduler=refuse):
         yield
+
+
+def objects_of(store):
+    return {str(path.relative_to(store)): path.read_bytes() for path in store.rglob("*") if path.is_file()}

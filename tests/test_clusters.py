@@ -91,6 +91,33 @@ def free_port():
         return server.getsockname()[1]
 
 
+QUEUE = {
+    "sbatch": """
+count=$(($(cat count 2>/dev/null) + 1)); echo $count > count
+if [ $count -le $DEATHS ]; then echo "python: command not found" > dpqc-logs/dpqc-$count.err
+else setsid bash -c "$(cat "$1")" >/dev/null 2>&1 & echo $! > $count.pid; fi
+echo "Submitted batch job $count"
+""",
+    "squeue": 'if [ -e "${@: -1}.pid" ]; then echo RUNNING; else echo "Invalid job id specified" >&2; exit 1; fi',
+    "scancel": 'kill -- -$(cat "$1.pid") || true',
+}
+
+
+@pytest.mark.parametrize("deaths", [1, 99])
+def test_a_job_that_dies_before_its_worker_connects(deaths, series, tmp_path):
+    """The queue is three scripts that run a job on this machine."""
+    for name, script in QUEUE.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{script}")
+        (tmp_path / name).chmod(0o755)
+    small = (ROOT / "cluster/slurm.toml").read_text().replace("cores = 8", "cores = 1").replace("12GB", "2GB")
+    (tmp_path / "slurm.toml").write_text(small + '\ninterface = "lo"\n[scheduler]\ninterface = "lo"\n')
+    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "DEATHS": str(deaths)}
+    done = dpqc(
+        "run", series, "-o", "a.zarr", "--cluster", "slurm.toml", cwd=tmp_path, env=environment, status=deaths > 1
+    )
+    assert "processed 6 volumes" in done.stdout if deaths == 1 else "python: command not found" in done.stderr
+
+
 @pytest.fixture
 def slurm(monkeypatch):
     if not os.environ.get("DPQC_TEST_SLURM"):

@@ -1,5 +1,6 @@
 """Real processes, disturbed. After each fault a rerun must give the store of an undisturbed run."""
 
+import inspect
 import json
 import os
 import resource
@@ -15,10 +16,21 @@ from pathlib import Path
 import psutil
 import pytest
 import xarray as xr
-from support import DPQC, START, assert_plain_xarray_agrees, assert_same_stores, dpqc, stacks_of, write_series
+from support import (
+    DPQC,
+    START,
+    assert_plain_xarray_agrees,
+    assert_same_stores,
+    dpqc,
+    objects_of,
+    stacks_of,
+    write_series,
+)
 
 from dpqc_dask import open_store, reprocess, stats, store_status
-from dpqc_dask.errors import StoreError
+from dpqc_dask.errors import StorageError, StoreError
+from dpqc_dask.store import locks
+from dpqc_dask.store.fence import Fence
 
 HERE = Path(__file__).parent
 COUNT = 320
@@ -221,6 +233,52 @@ def test_a_run_that_lost_its_lock_writes_no_more(series, store):
     with pytest.raises(StoreError, match="no longer holds"):
         reprocess(series, store, workers=0, progress=take_over)
     assert not (store / "SIMA/ppi_500m/CZ/c.4.0.0.0").exists()
+
+
+@pytest.mark.parametrize("moment", ["make_way", "write_shards", "commit"])
+def test_a_run_that_is_stopped_past_its_lease_harms_nothing(series, filled_store, moment, monkeypatch):
+    """It has just seen its claim when it stops, and another run does all its work before it goes on."""
+    check, stopped = Fence.check, {}
+
+    def check_then_stop(fence):
+        if stopped.get("run") == fence.run:
+            return  # as if this look had been made before the stop too
+        check(fence)
+        if not stopped and any(frame.function == moment for frame in inspect.stack(0)):
+            stopped["run"] = fence.run
+            locks._ALIVE_HERE.discard(fence.run)
+            write_series(series, 3, start=START + timedelta(days=1))
+            assert reprocess(series, filled_store, overrides=["rh.min=0.95"], workers=0).processed == 9
+            stopped["store"] = objects_of(filled_store)
+
+    monkeypatch.setattr(Fence, "check", check_then_stop)
+    with pytest.raises(StoreError, match="no longer holds"):
+        reprocess(series, filled_store, overrides=["rh.min=0.9"], workers=0)
+    assert objects_of(filled_store) == stopped["store"]
+
+
+def test_a_volume_whose_replacement_fails_is_restored_at_once(series, filled_store, monkeypatch):
+    before, write = objects_of(filled_store), Fence.write
+
+    def fill_the_disk(fence, objects, **options):
+        if any("/CZ/c." in key for key in objects):
+            raise StorageError("No space left on device")
+        write(fence, objects, **options)
+
+    monkeypatch.setattr(Fence, "write", fill_the_disk)
+    with pytest.raises(StorageError):
+        reprocess(series, filled_store, overrides=["rh.min=0.9"], workers=0)
+    assert objects_of(filled_store) == before
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_no_volume_is_lost_unnoticed_whatever_comes_in_whatever_order(seed, tmp_path):
+    done = subprocess.run(
+        [sys.executable, HERE / "power_cuts.py", tmp_path, str(seed), "40"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert all(f"cut {step}" in done.stdout for step in ("add", "replace", "remove")), done.stdout
+    assert "hidden" in done.stdout
 
 
 def test_a_file_size_limit_stops_the_run_cleanly(series, filled_store, tmp_path):

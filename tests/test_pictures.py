@@ -13,7 +13,7 @@ from dpqc_dask import Settings, explain, report, reprocess
 from dpqc_dask.analysis.drawing import View
 from dpqc_dask.errors import UsageError
 from dpqc_dask.storage import Folder
-from dpqc_dask.store.notes import Note, write_note
+from dpqc_dask.store.notes import Note, write_notes
 
 
 def is_colourful(path):
@@ -120,6 +120,6 @@ def test_the_report(series, store, tmp_path):
     ):
         assert words in page.text
     for number in range(2000):
-        write_note(Folder(store), Note(f"file{number}" + "x" * 200, "", "broken", "SIMA", "2013-05-20T13:00:00Z"))
+        write_notes(Folder(store), [Note(f"file{number}" + "x" * 200, "", "broken", "SIMA", "2013-05-20T13:00:00Z")])
     report(store, tmp_path / "large.html")
     assert (tmp_path / "large.html").stat().st_size < (tmp_path / "r.html").stat().st_size + 40_000

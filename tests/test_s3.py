@@ -14,7 +14,10 @@ from s3_server import DUMMY_KEYS
 from support import START, assert_plain_xarray_agrees, assert_same_stores, dpqc, small_volume, uf_bytes
 
 from dpqc_dask import apply_qc, export_uf, open_campaign, open_store, report, reprocess, store_status, whatif
-from dpqc_dask.errors import StorageError
+from dpqc_dask.errors import StorageError, StoreError
+from dpqc_dask.storage import Folder
+from dpqc_dask.store.fence import Fence
+from dpqc_dask.store.locks import Locks
 
 ARCHIVE = "unidata-nexrad-level2"
 
@@ -151,3 +154,41 @@ def test_no_secret_is_written_anywhere(s3, bucket, series, store, tmp_path):
     texts += [path.read_text("latin-1") for path in tmp_path.rglob("*") if path.is_file() and path != catalog]
     texts += [str(stack["source"].values) for stack in open_store(store).leaves]
     assert not any("HUSH" in text for text in texts)
+
+
+def test_one_failure_is_one_request(s3, bucket, monkeypatch):
+    monkeypatch.setenv("DPQC_RETRY_SECONDS", "0")
+    folder = Folder(f"s3://{bucket}/a", {"endpoint_url": s3.url})
+    for action in (lambda: folder.read("key"), lambda: folder.write({"key": b"x"})):
+        s3.control(outage=60)
+        with pytest.raises(StorageError):
+            action()
+        assert len(s3.control()) == 1
+
+
+def test_a_conflict_is_tried_again(s3, bucket, series, filled_store):
+    options, store = {"endpoint_url": s3.url}, f"s3://{bucket}/out.zarr"
+    s3.control(conflicts=3)
+    for overrides in (["rh.min=0.9"], []):
+        assert reprocess(series, store, overrides=overrides, storage_options=options, workers=0).processed == 6
+    assert_same_stores(store, filled_store, storage_options=options)
+    assert not s3.filesystem().find(f"{bucket}/out.zarr/.dpqc")
+
+
+@pytest.mark.parametrize("before", [None, b"old"])
+def test_a_write_that_a_successor_overtakes_is_refused(s3, bucket, before, monkeypatch):
+    store = Folder(f"s3://{bucket}/a", {"endpoint_url": s3.url})
+    store.write({"SIMA/key": before} if before else {})
+    (locks := Locks(store)).acquire("SIMA")
+    check = Fence.check
+
+    def check_then_be_overtaken(fence):
+        check(fence)
+        store.delete([f".dpqc/locks/SIMA/{fence.run}"])
+        store.write({"SIMA/key": b"successor"})
+
+    monkeypatch.setattr(Fence, "check", check_then_be_overtaken)
+    with pytest.raises(StoreError, match="no longer holds"):
+        Fence(store, "SIMA", locks.run).write({"SIMA/key": b"stale"}, new=not before)
+    locks.release(())
+    assert store.read("SIMA/key") == b"successor"

@@ -148,9 +148,8 @@ def test_a_volume_on_two_grids_lands_in_both(store, tmp_path):
     }
     assert_whole(store, path)
     assert store_status(store)["volumes"] == 1
-    (store / "SIMA/ppi_250m/finished/c.0").unlink()
-    assert not stacks_of(open_store(store))
-    assert reprocess(path, store, workers=0).processed == 1
+    reprocess(write_uf(path, small_volume(elevations=(0.5, 1.5, 2.5))), store, workers=0)
+    assert (list(stacks_of(open_store(store))), list(store.glob("*/ppi_250m/DZ/c.*"))) == (["/SIMA/ppi_500m"], [])
     assert_whole(store, path)
 
 

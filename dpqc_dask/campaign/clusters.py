@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 class Workers:
     client: Any = None  # None for this process
     waiting: int = 0  # items not yet done, which a queue cluster scales by
+    failure: str | None = None  # why no worker will come
 
 
 @dataclass
@@ -77,7 +78,7 @@ class Compute:
             else:
                 stack.enter_context(dask.config.set(_DASK_CONFIG))
                 starting = (
-                    queue_cluster(self._file, str(self.cluster), lambda: workers.waiting)
+                    queue_cluster(self._file, str(self.cluster), workers)
                     if self._file
                     else _local_cluster(self.workers, items)
                 )

@@ -91,6 +91,8 @@ class Dispatcher:
     def __iter__(self) -> Iterator[Batch | None]:
         """Also None, at least twice a second, so that the caller can do its own upkeep."""
         while self._fresh or self._again or self._suspects or self._running:
+            if self.workers.failure:
+                raise DpqcError(self.workers.failure)
             self._fill()
             self.workers.waiting = len(self._fresh) + sum(
                 len(b.items) for b in (*self._again, *self._suspects, *self._running)
@@ -127,7 +129,7 @@ class Dispatcher:
         if threads:
             self._complain_at = self._counted_at + _SILENT_WAIT_SECONDS
         elif self._counted_at > self._complain_at:
-            log.warning("waiting for workers; if their jobs have left the queue, their logs say why")
+            log.warning("waiting for workers")
             self._complain_at = math.inf
 
     def _next_batch(self) -> Batch:

@@ -10,6 +10,7 @@ from ..read import REVISIONS
 from ..storage import Folder
 from ..store import metadata
 from ..store.notes import Note, read_notes
+from ..store.spot_check import spot_check
 from ..store.table import site_rows
 from ..times import iso
 from ..volume import Identity
@@ -50,9 +51,10 @@ class Ledger:
     by_source: dict[str, list[Stored]] = field(default_factory=dict)
     by_key: dict[str, list[Stored]] = field(default_factory=dict)
     notes: dict[str, Note] = field(default_factory=dict)
+    damaged: int = 0  # volumes that are left out for that
 
     @classmethod
-    def read(cls, store: Folder, campaign: Campaign) -> "Ledger":
+    def read(cls, store: Folder, campaign: Campaign, *, spot_checks: bool = True) -> "Ledger":
         ledger = cls()
         if not metadata.exists(store):
             return ledger
@@ -60,6 +62,9 @@ class Ledger:
         for site in metadata.site_names(store):
             if campaign.selection.has_site(site) or site in named:
                 for rows in site_rows(store, site, _COLUMNS):
+                    if spot_checks and (damaged := spot_check(store, rows)).any():
+                        ledger.damaged += int(damaged.sum())
+                        rows = rows.where(~damaged)
                     for row in zip(rows.times, *(rows.columns[name].tolist() for name in _COLUMNS), strict=True):
                         ledger._enter(site, *row)
         ledger.notes = read_notes(store)

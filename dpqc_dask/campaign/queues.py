@@ -1,12 +1,17 @@
 """Workers from a SLURM or PBS queue, as a cluster file describes them."""
 
+import asyncio
 import logging
 import math
 import os
+import re
 import shutil
+import subprocess
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -19,6 +24,13 @@ from .prestart import ONE_THREAD
 
 _ITEMS_PER_WORKER = 20  # fewer would not pay for a job's start
 _RESTART_SECONDS = 12.0  # in which a job brings a crashed worker back by itself
+_ASK_QUEUE_SECONDS = 5.0
+_MOST_STILLBORN = 3
+_LOG_BYTES = 2000
+_ENDED = re.compile(
+    r"^(FAILED|COMPLETED|CANCELLED|TIMEOUT|NODE_FAIL|BOOT_FAIL|OUT_OF_MEMORY|DEADLINE)|job_state = [CF]"
+)
+log = logging.getLogger(__name__)
 
 
 class ClusterFile(StrictModel):
@@ -60,18 +72,21 @@ def load_cluster_file(path: PathLike) -> ClusterFile:
 
 
 @contextmanager
-def queue_cluster(file: ClusterFile, name: str, items_waiting: Callable[[], int]) -> Iterator[Any]:
+def queue_cluster(file: ClusterFile, name: str, workers: Any) -> Iterator[Any]:
+    """Scales by `workers.waiting`, and sets `workers.failure` when its jobs cannot start."""
     import dask_jobqueue
     from distributed.deploy import Adaptive
 
-    last_seen: dict[str, float] = {}
+    jobs = _Jobs(file.kind)
 
     class ByItemsWaiting(Adaptive):
         """Dask would see only the few tasks in flight, and never ask for more workers."""
 
         async def target(self) -> int:
-            await _forget_ended_jobs(self.cluster, last_seen)
-            return math.ceil(items_waiting() / _ITEMS_PER_WORKER)
+            await jobs.forget_ended(self.cluster)
+            if jobs.failure:
+                workers.failure = f"{name}: {jobs.failure}"
+            return math.ceil(workers.waiting / _ITEMS_PER_WORKER)
 
     kind: Any = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[file.kind]
     if not shutil.which(kind.job_cls.submit_command):
@@ -99,12 +114,61 @@ async def _submit_first_job(cluster: Any) -> None:
         raise
 
 
-async def _forget_ended_jobs(cluster: Any, last_seen: dict[str, float]) -> None:
+@dataclass
+class _Jobs:
     """Dask goes on counting a job that the queue has ended, and so never replaces it."""
-    now, observed = time.monotonic(), cluster.observed
-    for job, spec in list(cluster.worker_spec.items()):
-        if any(f"{job}{suffix}" in observed for suffix in spec.get("group", [""])):
-            last_seen[job] = now
-        elif now - last_seen.get(job, now) > _RESTART_SECONDS:
-            del cluster.worker_spec[job], last_seen[job]
-            await cluster
+
+    kind: str
+    last_seen: dict[str, float] = field(default_factory=dict)
+    asked_at: float = field(default_factory=time.monotonic)
+    stillborn: int = 0  # jobs in a row that ended before any of their workers connected
+    failure: str | None = None
+
+    async def forget_ended(self, cluster: Any) -> None:
+        now, observed = time.monotonic(), cluster.observed
+        ask = now - self.asked_at > _ASK_QUEUE_SECONDS
+        self.asked_at = now if ask else self.asked_at
+        for name, spec in list(cluster.worker_spec.items()):
+            job = cluster.workers.get(name)
+            if any(f"{name}{suffix}" in observed for suffix in spec.get("group", [""])):
+                self.stillborn *= name in self.last_seen
+                self.last_seen[name] = now
+                continue
+            if name in self.last_seen:
+                ended = now - self.last_seen[name] > _RESTART_SECONDS
+            elif ended := bool(
+                ask and getattr(job, "job_id", None) and await asyncio.to_thread(self._has_ended, job.job_id)
+            ):
+                self.stillborn += 1
+                log.warning("job %s ended before its worker connected", job.job_id)
+                if self.stillborn >= _MOST_STILLBORN and not observed:
+                    self.failure = (
+                        f"{self.stillborn} jobs in a row ended before their workers connected. {_log_of(job)}"
+                    )
+            if ended:
+                cluster.worker_spec.pop(name, None)
+                self.last_seen.pop(name, None)
+                await cluster
+
+    def _has_ended(self, job_id: str) -> bool:
+        """A queue that does not answer says nothing of the job."""
+        command = ["squeue", "-h", "-o", "%T", "-j", job_id] if self.kind == "slurm" else ["qstat", "-f", job_id]
+        try:
+            reply = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=60, check=False)
+        except (OSError, subprocess.TimeoutExpired):
+            return False
+        if reply.returncode:
+            return bool(
+                re.search("invalid job id|unknown job|has finished", reply.stderr + reply.stdout, re.IGNORECASE)
+            )
+        return not reply.stdout.strip() or bool(_ENDED.search(reply.stdout))
+
+
+def _log_of(job: Any) -> str:
+    folder = Path(job.log_directory or ".")
+    named = re.compile(rf"(?<![0-9]){re.escape(job.job_id)}(?![0-9])")
+    for path in sorted(folder.glob("*"), key=lambda path: not re.search(r"\.(err|e\d+|ER)$", path.name)):
+        with suppress(OSError):
+            if named.search(path.name) and (text := path.read_bytes()[-_LOG_BYTES:].decode(errors="replace").strip()):
+                return f"The log of the last, {path}, ends:\n{text}"
+    return f"The last, {job.job_id}, left no log in {folder.resolve()}"

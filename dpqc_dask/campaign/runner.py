@@ -17,8 +17,9 @@ from ..settings.layers import Overrides
 from ..storage import Folder, Options, PathLike
 from ..store import metadata
 from ..store.contents import Contents, rank
-from ..store.locks import Locks
-from ..store.notes import Note, delete_notes, write_note
+from ..store.fence import claims
+from ..store.locks import Locks, is_left_mid_replacement
+from ..store.notes import Note, delete_notes, write_notes
 from ..store.packed import PackedVolume
 from ..store.writer import SiteWriter
 from ..times import iso
@@ -105,7 +106,7 @@ def reprocess(
     else:
         run.commit(final=True)
     finally:
-        run.locks.release(site for site in run.locks.held if site not in run.sites or run.sites[site].needs_clearing_up)
+        run.release()
     summary = run.summary
     summary.seconds = time.monotonic() - started
     if summary.outside_selection >= len(campaign.items) and not summary.processed:
@@ -142,6 +143,7 @@ class _Run:
         self.ledger = Ledger()
         self.current: list[Item] = []
         self.superseded: list[Stored] = []
+        self.notes: list[Note] = []
         self.resolved_notes: list[str] = []
         self.being_written: dict[str, PackedVolume] = {}
         self.waiting_for_slot: list[Item] = []
@@ -174,7 +176,12 @@ class _Run:
     def _due(self) -> list[Item]:
         for named in sorted({item.site for item in self.campaign.items if item.site}):
             self.site(named)
-        self.ledger = ledger = Ledger.read(self.store, self.campaign)
+        for name in metadata.site_names(self.store):  # before the ledger, since this may restore volumes
+            if self.campaign.selection.has_site(name) and is_left_mid_replacement(self.store, name):
+                self.site(name)
+        self.ledger = ledger = Ledger.read(self.store, self.campaign, spot_checks=not self.force)
+        if ledger.damaged:
+            warn(f"{ledger.damaged} stored volumes have damaged shards, and count as not done; run dpqc verify")
         self.noted = set(ledger.notes)
         # A bundle has a note of its own only while it cannot be listed.
         bundles = {redact(item.source.url) for item in self.campaign.items if item.source.member}
@@ -211,6 +218,8 @@ class _Run:
                 self._finish(item, failure)
         elif batch:
             orders = [order for place in range(len(batch.items)) if (order := self._place(place, batch))]
+            for site in self.sites.values():
+                site.make_way()
             if orders:
                 dispatcher.follow(batch, write_batch, [order[1] for order in orders], orders)
         if time.monotonic() > self.next_commit:
@@ -235,7 +244,7 @@ class _Run:
         An item that loses has been dealt with on return.
         """
         occupants = list(self.site(volume.site).occupants(volume).values())
-        if not occupants:
+        if all(occupant.held for occupant in occupants):
             return True
         other, parts = occupants[0], [Contents.of(part.row) for part in volume.parts]
         ours, theirs = rank(parts), rank(occupant.contents for occupant in occupants)
@@ -255,13 +264,13 @@ class _Run:
             self._fail(item, f"it has the site and start time of another scan, {other.source}", volume)
         elif ours < theirs or (ours == theirs and rival):
             self.summary.duplicates += 1
-            write_note(self.store, _note(item, volume, other.source))
+            self.notes.append(_note(item, volume, other.source))
             self._advance(1)
         elif rival and rival.name in self.being_written:
             self.waiting_for_slot.append(item)
         else:
             if rival:
-                write_note(self.store, _note(rival, volume, volume.row["source"]))
+                self.notes.append(_note(rival, volume, volume.row["source"]))
             return True
         return False
 
@@ -297,7 +306,7 @@ class _Run:
         cause = cause.removeprefix(f"{item.name}: ")
         self.summary.failed[item.name] = cause
         site, start = (volume.site, volume.time) if volume else (item.site, item.time)
-        write_note(self.store, Note(item.name, item.source.version, cause, site, iso(start) if start else None))
+        self.notes.append(Note(item.name, item.source.version, cause, site, iso(start) if start else None))
         self._advance(1)
 
     def _resolve_note(self, item: Item) -> None:
@@ -310,17 +319,36 @@ class _Run:
         if self.progress:
             self.progress(self.done, self.total)
 
+    def release(self) -> None:
+        """Let go of the sites, and restore at once any volume whose replacement did not come about."""
+        self.locks.release(name for name, site in self.sites.items() if site.needs_clearing_up)
+        if hidden := [name for name, site in self.sites.items() if site.undos]:
+            locks = Locks(self.store)  # as a run of its own, so that the workers of this one are fenced off
+            try:
+                with suppress(DpqcError):  # the next run does it then
+                    for name in hidden:
+                        if self.locks.run in claims(self.store, name).names():  # or the site is another run's by now
+                            SiteWriter(self.store, name, locks)
+            finally:
+                locks.release(())
+
     def commit(self, final: bool = False) -> None:
         began = time.monotonic()
         for site in self.sites.values():
             site.commit()
         while self.superseded:  # only now that their successors are finished
             stored = self.superseded.pop()
-            self.site(stored.site).remove(stored.time, stored.content_id)
-        delete_notes(self.store, self.resolved_notes)
-        self.resolved_notes = []
+            site = self.site(stored.site)
+            site.remove(site.slots_of(np.datetime64(stored.time, "s").astype(np.int64).item(), stored.content_id))
+        if final or self.notes or self.resolved_notes:
+            self.locks.check()
+        write_notes(self.store, self.notes)
+        delete_notes(self.store, sorted(set(self.resolved_notes) - {note.source for note in self.notes}))
+        self.notes, self.resolved_notes = [], []
         if final or (began > self.next_consolidation and self.summary.processed):
             metadata.consolidate(self.store)
+            for site in self.sites.values() if final else ():
+                site.drop_if_empty()
             self.next_consolidation = began + _CONSOLIDATE_SECONDS
         self.next_commit = began + min(max(_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE), 10.0)
 

@@ -1,6 +1,7 @@
 """The work on one volume: read it, judge it, pack it, and later write it."""
 
 import json
+import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,7 +19,7 @@ from ..read.decode import Files, decode
 from ..read.plausible import checked
 from ..read.source import Source, read_sources
 from ..storage import Folder, is_remote
-from ..store.locks import require_claim
+from ..store.fence import Fence
 from ..store.packed import PackedVolume, Part, Remarks, Row, Slot, describe, ray_tiles, seal, write_shards
 from ..volume import Volume
 from .batch import Failure, Job, Results
@@ -172,12 +173,9 @@ def write_batch(job: QcJob, results: Results, orders: list[Order]) -> list[Failu
         else:
             outcomes.append(None)
             ready.append((volume, slots))
-    if job.store.remote:
+    if distributed := sys.modules.get("distributed"):
         with suppress(ValueError, AttributeError):  # not on a worker
-            from distributed import secede
-
-            secede()  # frees this worker's thread for the next batch while the objects travel
+            distributed.secede()  # frees the thread for the next batch while these travel, or are flushed
     for site in {volume.site for volume, _ in ready}:
-        require_claim(job.store, site, job.run)
-    job.store.each(lambda entry: write_shards(job.store, *entry), ready)
+        write_shards(Fence(job.store, site, job.run), [entry for entry in ready if entry[0].site == site])
     return outcomes

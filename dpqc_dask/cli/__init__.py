@@ -13,7 +13,7 @@ import typer
 
 from .. import __version__
 from ..errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
-from . import analysis, processing, products
+from . import analysis, processing, products, upkeep
 from .output import log_to_terminal, tell
 
 app = typer.Typer(
@@ -24,7 +24,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    processing.demo, processing.run, processing.status, processing.settings, products.export, products.plot,
+    processing.demo, processing.run, processing.status, processing.settings, upkeep.verify, upkeep.remove,
+    products.export, products.plot,
     products.explain, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
 ):  # fmt: skip
     app.command()(command)

@@ -13,7 +13,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, zstd
 
-from ..errors import StoreError
+from ..errors import DamageError, StoreError
 from ..storage import Folder
 from .layout import BULK, Array, chunk_key
 
@@ -29,7 +29,7 @@ def _with_checksum(data: bytes) -> bytes:
 
 def _verified(data: bytes, key: str) -> bytes:
     if len(data) < 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
-        raise StoreError(f"{key} is damaged; run again with --force to write its volumes anew")
+        raise DamageError(key, "it is damaged" if data else "it is empty or cut short")
     return data[:-4]
 
 
@@ -49,6 +49,41 @@ def decode(data: bytes, array: Array, shape: Index, key: str) -> np.ndarray:
 
 def _tiles_per_shard(array: Array) -> Index:
     return tuple(shard // tile for shard, tile in zip(array.shard, array.tile, strict=True))
+
+
+def head_bytes(array: Array) -> int:
+    """Of a shard: its index with a checksum, and the volume's ID."""
+    return 16 * math.prod(_tiles_per_shard(array)) + 4 + _ID_BYTES
+
+
+def shard_id(stack: Folder, key: str) -> int | None:
+    end = head_bytes(BULK[key.partition("/")[0]])
+    head = stack.read(key, 0, end) if stack.size(key) else None
+    return int.from_bytes(head[-_ID_BYTES:], "little", signed=True) if head and len(head) == end else None
+
+
+def shard_fault(stack: Folder, key: str, content_id: int | None, *, quick: bool = False) -> str | None:
+    """Every byte of a shard lies under a checksum or is the ID. `quick` reads its head alone."""
+    end = head_bytes(BULK[key.partition("/")[0]])
+    size = stack.size(key) if quick else None
+    data = stack.read(key, 0, end) if size else None if quick else stack.read(key)
+    size = size if quick or data is None else len(data)
+    if not (size and data):
+        return "is missing" if size is None else "is empty"
+    if size < end:
+        return "is cut short"
+    try:
+        entries = np.frombuffer(_verified(data[: end - _ID_BYTES], key), "<u8").reshape(-1, 2)
+        entries = entries[entries[:, 0] != _ABSENT].tolist()
+        if size != (whole := end + sum(length for _, length in entries)):
+            return "is cut short" if size < whole else "is too long"
+        if content_id not in (None, int.from_bytes(data[end - _ID_BYTES : end], "little", signed=True)):
+            return "belongs to another result"
+        for start, length in () if quick else entries:
+            _verified(data[start : start + length], key)
+    except DamageError:
+        return "is damaged"
+    return None
 
 
 def shard_cells(array: Array, extent: Index) -> Iterator[Index]:
@@ -75,17 +110,18 @@ def read_sweep(stack: Folder, name: str, slot: int, content_id: int, sweep: int,
     """The packed values of one sweep, of (rays,) or (rays, gates) in all."""
     array = BULK[name]
     values = np.full(shape, array.fill, array.numpy_dtype)
-    counts = _tiles_per_shard(array)
-    index_bytes = 16 * math.prod(counts) + 4
+    counts, index_bytes = _tiles_per_shard(array), head_bytes(array) - _ID_BYTES
     outer, inner = divmod(sweep, array.shard[0])
     for _, *cell in shard_cells(array, (1, *shape)):
         key = chunk_key(name, slot, outer, *cell)
         label = f"{stack}/{key}"
         head = stack.read(key, 0, index_bytes + _ID_BYTES)
+        if head is not None and len(head) < index_bytes + _ID_BYTES:
+            raise DamageError(label, "it is empty or cut short")
         if head is None or int.from_bytes(head[index_bytes:], "little", signed=True) != content_id:
             raise StoreError(
                 f"{label} is missing or belongs to another result. If a run has replaced the volume since "
-                "the store was opened, open it again; otherwise run again with --force"
+                "the store was opened, open it again; otherwise run dpqc verify --repair"
             )
         index = np.frombuffer(_verified(head[:index_bytes], label), "<u8").reshape(*counts, 2)
         entries = index[inner // array.tile[0]]

@@ -1,5 +1,6 @@
 """Comparing sources that claim the same site and start time."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ class Contents(NamedTuple):
         fields = 0
         for bits in row["recorded_fields"]:
             fields |= bits
-        return cls(sum(row["n_rays"]), fields, row["fixed_angle"][0])
+        return cls(sum(row["n_rays"]), fields, next(iter(row["fixed_angle"]), math.nan))
 
     def is_same_scan(self, other: "Contents") -> bool:
         """False for another elevation, and for files that each hold fields which the other lacks."""

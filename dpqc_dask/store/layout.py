@@ -118,6 +118,8 @@ LATER_COLUMNS = {
     "unused_fields": Array(_PER_VOLUME, "string", "", {"long_name": "fields of the source that were not read"}),
     "source_files": Array(_PER_VOLUME, "string", "", {"long_name": "JSON on the files that make the volume"}),
     "reader_revision": Array(_PER_VOLUME, "int16", 1),
+    "stored_bytes": Array(_PER_VOLUME, "int64", 0, {"long_name": "size of all its shards in this stack; 0 if unknown"}),
+    "damage": Array(_PER_VOLUME, "string", "", {"long_name": "why a repair has marked the volume to be redone"}),
 }
 COLUMNS |= LATER_COLUMNS
 TABLES = ("gate_counts", "rain", "rain_sweep")
@@ -162,6 +164,10 @@ class Stack:
     @property
     def path(self) -> str:
         return f"{self.site}/{self.name}"
+
+    @property
+    def blocks(self) -> range:
+        return range(-(-self.sizes["time"] // BLOCK))
 
     @property
     def columns(self) -> list[str]:

@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import random
+import shutil
 import socket
 import threading
 import time
@@ -20,8 +21,9 @@ from typing import Any
 import psutil
 
 from ..errors import StorageError, StoreError
-from ..storage import Folder
-from .layout import PRIVATE
+from ..storage import Folder, attempt
+from .fence import Fence, claims, drafts, read_claim
+from .undo import undo_folder
 
 LEASE_SECONDS = 60.0
 _CLOCK_ERROR_SECONDS = 600.0
@@ -41,27 +43,8 @@ def machine_id() -> str:
     return " ".join(parts)
 
 
-def _claims(store: Folder, site: str) -> Folder:
-    return store / f"{PRIVATE}/locks/{site}"
-
-
-def _read_claim(folder: Folder, run: str) -> dict[str, Any] | None:
-    data = folder.read(run)
-    try:
-        return None if data is None else dict(json.loads(data))
-    except ValueError:
-        return {"abandoned": True}
-
-
-def require_claim(store: Folder, site: str, run: str) -> None:
-    """Called before writing, so that a run which was given up for dead cannot harm its successor."""
-    claim = _read_claim(_claims(store, site), run)
-    if claim is None or claim["abandoned"]:
-        raise StoreError(f"{store}: this run no longer holds the lock on {site}")
-
-
-def _is_alive(folder: Folder, run: str, claim: dict[str, Any]) -> bool:
-    if claim["abandoned"]:
+def _is_alive(folder: Folder, run: str, claim: dict[str, Any], wait: bool = True) -> bool:
+    if claim.get("abandoned", True) or not {"machine", "pid", "started", "renewed", "host"} <= claim.keys():
         return False
     if claim["machine"] == machine_id():
         if claim["pid"] == os.getpid():
@@ -73,15 +56,26 @@ def _is_alive(folder: Folder, run: str, claim: dict[str, Any]) -> bool:
             return False
     if time.time() - claim["renewed"] > _CLOCK_ERROR_SECONDS:
         return False
+    if not wait:
+        return True
     # Clocks differ between machines, so watch for a renewal instead of trusting the claim's age.
     log.warning("a run on %s has locked %s; waiting up to %.0f s to see if it lives", claim["host"], folder, _lease())
     deadline = time.monotonic() + _lease()
     while time.monotonic() < deadline:
         time.sleep(_lease() / 60)
-        now = _read_claim(folder, run)
+        now = read_claim(folder, run)
         if now != claim:
             return bool(now and not now["abandoned"])
     return False
+
+
+def is_left_mid_replacement(store: Folder, site: str) -> bool:
+    """Whether a run has died there with volumes hidden. One on another machine may yet be alive."""
+    if not (store / undo_folder(site)).names():
+        return False
+    folder = claims(store, site)
+    found = {run: claim for run in folder.names() if (claim := read_claim(folder, run))}
+    return not any(_is_alive(folder, run, claim, wait=False) for run, claim in found.items())
 
 
 class Locks:
@@ -91,31 +85,56 @@ class Locks:
         self.store = store
         self.run = uuid.uuid4().hex
         self.held: set[str] = set()
+        self.untidy: set[str] = set()  # sites that a run before left in disorder, until they are cleared up
         self._mutex = threading.Lock()
         self._stop = threading.Event()
         _ALIVE_HERE.add(self.run)
         threading.Thread(target=self._keep_renewing, daemon=True).start()
 
-    def _write(self, site: str, abandoned: bool = False) -> None:
+    def _claim(self, abandoned: bool = False) -> bytes:
         claim = {
             "host": socket.gethostname(), "machine": machine_id(), "pid": os.getpid(),
             "started": psutil.Process().create_time(), "renewed": time.time(), "abandoned": abandoned,
         }  # fmt: skip
-        _claims(self.store, site).write({self.run: json.dumps(claim).encode()})
+        return json.dumps(claim).encode()
 
-    def acquire(self, site: str) -> bool:
-        """Lock the site. True if the run before did not end in good order."""
-        folder = _claims(self.store, site)
+    def _renew(self, site: str, abandoned: bool = False) -> None:
+        key = f"{claims(self.store, site).url}/{self.run}".removeprefix(f"{self.store.url}/")
+        Fence(self.store, site, self.run).write({key: self._claim(abandoned)})
+
+    def _fence_off(self, site: str) -> None:
+        """Take away the folders that runs change a site through."""
+        folder = drafts(self.store, site)
+        for name in () if self.store.remote else folder.names():
+            with suppress(FileNotFoundError):
+                # Renamed first, since the run may still be adding drafts.
+                os.rename(f"{folder.url}/{name}", gone := f"{folder.url}/{uuid.uuid4().hex}")
+                shutil.rmtree(gone, ignore_errors=True)
+
+    def check(self) -> None:
+        """Before a write that belongs to no one site."""
+        with self._mutex:
+            self.store.each(lambda site: Fence(self.store, site, self.run).check(), list(self.held))
+
+    def acquire(self, site: str) -> None:
+        if site in self.held:
+            return
+        folder = claims(self.store, site)
         for _ in range(3):
-            self._write(site)
+            folder.write({self.run: self._claim()}, durable=True)
             runs = [run for run in folder.names() if run != self.run and not run.startswith(".")]
-            others = {run: claim for run in runs if (claim := _read_claim(folder, run))}
+            others = {run: claim for run in runs if (claim := read_claim(folder, run))}
             rival = next((claim for run, claim in others.items() if _is_alive(folder, run, claim)), None)
             if rival is None:
+                self._fence_off(site)
+                if not self.store.remote:
+                    own = f"{drafts(self.store, site).url}/{self.run}"
+                    attempt(own, lambda: os.makedirs(own))  # noqa: B023
                 folder.delete(others)
                 with self._mutex:
                     self.held.add(site)
-                return bool(others)
+                    self.untidy.update([site] if others else [])
+                return
             folder.delete([self.run])
             if rival["machine"] != machine_id() and time.time() - rival["started"] > _lease():
                 break
@@ -128,18 +147,20 @@ class Locks:
             with self._mutex:
                 for site in self.held:
                     with suppress(StorageError, StoreError):
-                        require_claim(self.store, site, self.run)
-                        self._write(site)
+                        self._renew(site)
 
     def release(self, untidy: Iterable[str]) -> None:
         """Let go of all sites. The claims on `untidy` ones stay, marked as abandoned."""
         self._stop.set()
         _ALIVE_HERE.discard(self.run)
-        left = set(untidy)
-        with self._mutex, suppress(StorageError):
+        left = {*untidy, *self.untidy}
+        with self._mutex:
             for site in self.held:
-                if site in left:
-                    self._write(site, abandoned=True)
-                else:
-                    _claims(self.store, site).delete([self.run])
+                with suppress(StorageError, StoreError):
+                    if site in left:
+                        self._renew(site, abandoned=True)
+                    else:
+                        claims(self.store, site).delete([self.run])
+                if not self.store.remote:
+                    shutil.rmtree(f"{drafts(self.store, site).url}/{self.run}", ignore_errors=True)
             self.held = set()

@@ -2,13 +2,15 @@
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from .. import __version__
-from ..errors import StoreError
+from ..errors import DamageError, StoreError
 from ..storage import Folder
-from .layout import FORMAT, FORMAT_KEY, Stack, group_metadata
+from .chunks import decode
+from .fence import Fence
+from .layout import BLOCK, COLUMNS, FORMAT, FORMAT_KEY, PRIVATE, Stack, chunk_key, group_metadata
 
 NODE = "zarr.json"
 _SITE = re.compile(r"[A-Z0-9_]+")
@@ -39,10 +41,21 @@ def exists(store: Folder) -> bool:
     try:
         version = json.loads(data or b"")["attributes"][FORMAT_KEY]
     except (ValueError, KeyError, TypeError):
+        if is_ours(store):
+            raise DamageError(f"{store}/{NODE}", "it is missing" if data is None else "it is damaged") from None
         raise StoreError(f"{store} holds something that is not a dpqc store, and was left untouched") from None
     if version != FORMAT:
         raise StoreError(f"{store} has store format {version}, and this release reads {FORMAT}; upgrade dpqc-dask")
     return True
+
+
+def is_ours(store: Folder) -> bool:
+    """Without the root's metadata, by what else only we write."""
+    names = [] if store.is_file() else store.names()
+    sites = [name for name in names if _SITE.fullmatch(name)][:8]
+    return PRIVATE in names or any(
+        b'/stored_arrays"' in (store.read(f"{site}/{NODE}") or b"") for site in sites if not (store / site).is_file()
+    )
 
 
 def require(store: Folder) -> Folder:
@@ -53,11 +66,36 @@ def require(store: Folder) -> Folder:
 
 def create(store: Folder) -> None:
     if not exists(store):
-        store.write({NODE: as_json(group_metadata(_root_attrs(), {}))})
+        store.write({NODE: _root({})}, durable=True)
+
+
+def _root(nodes: dict[str, Any]) -> bytes:
+    return as_json(group_metadata(_root_attrs(), _consolidated(nodes)))
+
+
+def _sites_in_root(store: Folder) -> list[str]:
+    return list(filter(_SITE.fullmatch, members_of(parsed(store.read(NODE)))))
 
 
 def site_names(store: Folder) -> list[str]:
-    return [name for name in store.names() if _SITE.fullmatch(name)]
+    """Also those that only the root still lists, so that their loss shows."""
+    return sorted({*filter(_SITE.fullmatch, store.names()), *_sites_in_root(store)})
+
+
+def finished_slots(stack: Folder) -> Iterator[int]:
+    """By the chunks of `finished` alone, whatever the metadata say. A damaged chunk may have held any."""
+    for name in (stack / "finished").names():
+        if number := re.fullmatch(r"c\.(\d+)", name):
+            yield from finished_in(stack, int(number.group(1)))
+
+
+def finished_in(stack: Folder, block: int) -> list[int]:
+    data = stack.read(chunk_key("finished", block))
+    try:
+        marks = [] if data is None else decode(data, COLUMNS["finished"], (BLOCK,), "").tolist()
+    except DamageError:
+        marks = [True]
+    return [block * BLOCK + place for place, mark in enumerate(marks) if mark]
 
 
 def _site_nodes(store: Folder, site: str) -> dict[str, Any] | None:
@@ -65,21 +103,47 @@ def _site_nodes(store: Folder, site: str) -> dict[str, Any] | None:
     try:
         return None if data is None else dict(json.loads(data)["consolidated_metadata"]["metadata"])
     except (ValueError, KeyError, TypeError):
-        raise StoreError(f"{store}/{site}/{NODE} is damaged, or was rewritten by another program") from None
+        raise DamageError(f"{store}/{site}/{NODE}", "it is damaged, or was rewritten by another program") from None
 
 
 def read_stacks(store: Folder, site: str) -> list[Stack]:
-    """From the site's own metadata, which only the run that holds its lock writes."""
-    nodes = _site_nodes(store, site) or {}
-    return [Stack.from_nodes(site, name, nodes) for name in nodes if "/" not in name]
+    """From the site's own metadata, which only the run that holds its lock writes.
+
+    Volumes are finished only after it covers them. So any that it does not cover show it to be lost or stale.
+    """
+    folders = [name for name in (store / site).names() if name != NODE and not name.startswith(".")]
+    nodes = _site_nodes(store, site)
+    while True:
+        try:
+            stacks = [Stack.from_nodes(site, name, nodes) for name in nodes if "/" not in name] if nodes else []
+        except (KeyError, TypeError, ValueError):
+            raise DamageError(f"{store}/{site}/{NODE}") from None
+        lengths = {stack.name: stack.sizes["time"] for stack in stacks}
+        beyond = (
+            slot >= lengths.get(name, 0)
+            for name in folders
+            for slot in (
+                finished_in(store / f"{site}/{name}", lengths[name] // BLOCK)
+                if name in lengths
+                else finished_slots(store / f"{site}/{name}")
+            )
+        )
+        if not (any(beyond) or (nodes is None and site in _sites_in_root(store))):
+            return stacks
+        before, nodes = nodes, _site_nodes(store, site)  # a run may have committed meanwhile
+        if nodes == before:
+            raise DamageError(f"{store}/{site}/{NODE}", "it is missing" if nodes is None else "it is out of date")
 
 
-def write_stacks(store: Folder, site: str, stacks: Collection[Stack], changed: Collection[str]) -> None:
-    nodes = {path: node for stack in stacks for path, node in stack.nodes().items()}
-    store.write(
-        {f"{site}/{path}/{NODE}": as_json(node) for path, node in nodes.items() if path.split("/")[0] in changed}
-    )
-    store.write({f"{site}/{NODE}": as_json(group_metadata({}, _consolidated(nodes)))})
+def site_node(stacks: Collection[Stack]) -> dict[str, Any]:
+    return group_metadata({}, _consolidated({path: node for stack in stacks for path, node in stack.nodes().items()}))
+
+
+def write_stacks(fence: Fence, stacks: Collection[Stack], changed: Collection[str], *, new: bool = False) -> None:
+    nodes = {path: node for stack in stacks if stack.name in changed for path, node in stack.nodes().items()}
+    objects = {f"{fence.site}/{path}/{NODE}": as_json(node) for path, node in nodes.items()}
+    fence.write(objects, new=new)
+    fence.write({f"{fence.site}/{NODE}": as_json(site_node(stacks))})
 
 
 def _consolidated(nodes: dict[str, Any]) -> dict[str, Any]:
@@ -97,12 +161,47 @@ def consolidate(store: Folder) -> None:
     last to write leaves it right, without a lock.
     """
     for _ in range(20):
-        sites = site_names(store)
+        sites, before = site_names(store), store.read(NODE)
         nodes: dict[str, Any] = {}
-        for site, members in zip(sites, store.each(lambda site: _site_nodes(store, site), sites), strict=True):
-            if members is not None:
+        for site, own in zip(sites, store.each(lambda site: _sound_nodes(store, site), sites), strict=True):
+            # Where a site's own metadata is lost, this copy is evidence of that, and the way to mend it.
+            members = members_of(parsed(before), f"{site}/") if own is None else own
+            if members:
                 nodes |= {site: group_metadata({})} | {f"{site}/{path}": node for path, node in members.items()}
-        root = as_json(group_metadata(_root_attrs(), _consolidated(nodes)))
-        if store.read(NODE) == root:
+        if before == (root := _root(nodes)):
             return
-        store.write({NODE: root})
+        store.write({NODE: root}, durable=True)
+
+
+def _sound_nodes(store: Folder, site: str) -> dict[str, Any] | None:
+    try:
+        return _site_nodes(store, site)
+    except DamageError:
+        return None
+
+
+def parsed(data: bytes | None) -> Any:
+    try:
+        return json.loads(data or b"")
+    except (ValueError, RecursionError):
+        return None
+
+
+def members_of(node: Any, below: str = "") -> dict[str, Any]:
+    """Of consolidated metadata, whatever state that is in."""
+    try:
+        nodes = node["consolidated_metadata"]["metadata"]
+        return {path.removeprefix(below): member for path, member in nodes.items() if path.startswith(below)}
+    except (KeyError, TypeError, AttributeError):
+        return {}
+
+
+def is_sound_root(store: Folder) -> bool:
+    """Apart from the sites within it, and the version of the package that wrote it."""
+    root = parsed(store.read(NODE))
+    members = members_of(root)
+    sites = {path: group_metadata({}, {}) for path in members if _SITE.fullmatch(path)}
+    if any(path.partition("/")[0] not in sites for path in members):
+        return False
+    attrs = _root_attrs() | {"package_version": root["attributes"].get("package_version")}
+    return bool(root == group_metadata(attrs, members | sites))

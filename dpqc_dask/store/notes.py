@@ -27,19 +27,34 @@ def _key(source: str) -> str:
     return hashlib.sha256(source.encode()).hexdigest()[:32] + ".json"
 
 
-def read_notes(store: Folder) -> dict[str, Note]:
+def _parsed_notes(store: Folder) -> dict[str, Note | None]:
+    def read(key: str) -> Note | None:
+        try:
+            note = Note(**json.loads(folder.read(key) or b""))
+            return note if isinstance(note.cause, str) and _key(note.source) == key else None
+        except (ValueError, TypeError, AttributeError):
+            return None
+
     folder = _folder(store)
-    contents = folder.each(folder.read, [key for key in folder.names() if key.endswith(".json")])
-    notes = sorted((Note(**json.loads(data)) for data in contents if data), key=lambda note: note.source)
-    return {note.source: note for note in notes}
+    keys = [key for key in folder.names() if key.endswith(".json")]
+    return dict(zip(keys, folder.each(read, keys), strict=True))
+
+
+def read_notes(store: Folder) -> dict[str, Note]:
+    """Without damaged ones, whose sources a run simply tries again."""
+    return {note.source: note for note in sorted(filter(None, _parsed_notes(store).values()), key=lambda n: n.source)}
+
+
+def damaged_notes(store: Folder) -> list[str]:
+    return [f"{PRIVATE}/notes/{key}" for key, note in _parsed_notes(store).items() if note is None]
 
 
 def failures(store: Folder) -> list[Note]:
     return [note for note in read_notes(store).values() if note.duplicate_of is None]
 
 
-def write_note(store: Folder, note: Note) -> None:
-    _folder(store).write({_key(note.source): json.dumps(asdict(note)).encode()})
+def write_notes(store: Folder, notes: list[Note]) -> None:
+    _folder(store).write({_key(note.source): json.dumps(asdict(note)).encode() for note in notes}, durable=True)
 
 
 def delete_notes(store: Folder, sources: list[str]) -> None:

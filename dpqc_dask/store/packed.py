@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -9,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..fields import field_bits
-from ..storage import Folder
 from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
-from .chunks import Index, build_shard, encode, shard_cells
+from .chunks import Index, build_shard, encode, head_bytes, shard_cells
+from .fence import Fence
 from .layout import BULK, bulk_bits, bulk_names, chunk_key
 
 Row = dict[str, Any]  # a value for each of the COLUMNS
@@ -61,6 +62,7 @@ class Slot:
     path: str
     index: int
     leftovers: tuple[str, ...] = ()
+    backups: Mapping[str, str] = field(default_factory=dict)  # where each shard of the result before is to be kept
 
 
 def describe(volume: Volume, sweeps: list[Sweep]) -> Row:
@@ -110,6 +112,11 @@ def seal(volume: PackedVolume) -> PackedVolume:
     digest = hashlib.blake2b(f"{volume.site} {volume.row['settings_id']}".encode(), digest_size=8)
     for part, arrays in zip(volume.parts, volume.tiles, strict=True):
         part.row["stored_arrays"] = bulk_bits(arrays)
+        heads = sum(head_bytes(BULK[name]) for name, _ in shard_keys(part.row, 0).values())
+        part.row |= {
+            "stored_bytes": heads + sum(len(data) for own in arrays.values() for data in own.values()),
+            "damage": "",
+        }
         # Each tile ends in its checksum.
         digest.update(b"".join(data[-4:] for name in sorted(arrays) for data in arrays[name].values()))
     for part in volume.parts:
@@ -119,7 +126,7 @@ def seal(volume: PackedVolume) -> PackedVolume:
 
 def shard_keys(row: Row, slot: int) -> dict[str, tuple[str, Index]]:
     """The objects of a volume within its stack, with the array and cell of each."""
-    extent = int(row["n_sweeps"]), int(max(row["n_rays"])), int(max(row["n_gates"]))
+    extent = int(row["n_sweeps"]), int(max(row["n_rays"], default=0)), int(max(row["n_gates"], default=0))
     return {
         chunk_key(name, slot, *cell): (name, cell)
         for name in bulk_names(int(row["stored_arrays"]))
@@ -127,13 +134,24 @@ def shard_keys(row: Row, slot: int) -> dict[str, tuple[str, Index]]:
     }
 
 
-def write_shards(store: Folder, volume: PackedVolume, slots: list[Slot]) -> None:
-    assert volume.tiles is not None
-    for part, arrays, slot in zip(volume.parts, volume.tiles, slots, strict=True):
-        stack = store / slot.path
-        if slot.leftovers:
-            stack.delete(slot.leftovers)
-        stack.write({
-            key: build_shard(BULK[name], cell, arrays[name], part.row["content_id"])
-            for key, (name, cell) in shard_keys(part.row, slot.index).items()
-        })  # fmt: skip
+def write_shards(fence: Fence, volumes: list[tuple[PackedVolume, list[Slot]]]) -> None:
+    """Of one site. They are flushed together, and durable on return."""
+    slots = [slot for _, own in volumes for slot in own]
+    backups = {key: kept for slot in slots for key, kept in slot.backups.items()}
+    # A backup that exists is from an earlier try, after which the shard in place may already be the new one.
+    done = {
+        key
+        for key, size in zip(backups, fence.store.each(fence.store.size, backups.values()), strict=True)
+        if size is not None
+    }
+    fence.move(
+        dict.fromkeys([*done, *(key for slot in slots for key in slot.leftovers)])
+        | {key: backups[key] for key in backups.keys() - done}
+    )
+    shards = {}
+    for volume, own in volumes:
+        assert volume.tiles is not None
+        for part, arrays, slot in zip(volume.parts, volume.tiles, own, strict=True):
+            for key, (name, cell) in shard_keys(part.row, slot.index).items():
+                shards[f"{slot.path}/{key}"] = build_shard(BULK[name], cell, arrays[name], part.row["content_id"])
+    fence.write(shards, new=True)

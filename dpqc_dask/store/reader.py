@@ -19,7 +19,7 @@ from .stacks import decoded_dtype, padding, stack_dataset
 from .table import Rows, selected_rows
 from .volumes import find_volumes, unpacked
 
-_BOOKKEEPING = ("finished", "stored_arrays", "n_stacks", "content_id")
+_BOOKKEEPING = ("finished", "stored_arrays", "n_stacks", "content_id", "stored_bytes", "damage")
 
 
 def open_store(

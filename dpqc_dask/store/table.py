@@ -7,18 +7,18 @@ from datetime import datetime
 
 import numpy as np
 
-from ..errors import StoreError
+from ..errors import DamageError, warn
 from ..selection import Selection
 from ..storage import Folder
 from .chunks import decode, encode
-from .layout import BLOCK, COLUMNS, SWEEPS, Stack, chunk_key
+from .layout import BLOCK, COLUMNS, PRIVATE, SWEEPS, Stack, chunk_key
 from .metadata import read_stacks, site_names
 
 Columns = dict[str, np.ndarray]
 _STATE = ("finished", "content_id")
 
 
-def _keys(name: str, block: int, sweeps: int) -> list[str]:
+def column_keys(name: str, block: int, sweeps: int) -> list[str]:
     dims = COLUMNS[name].dims
     if "sweep" not in dims:
         return [chunk_key(name, block, *[0] * (len(dims) - 1))]
@@ -30,25 +30,43 @@ def empty_chunk(name: str) -> np.ndarray:
     return np.full(array.chunk, array.fill, array.numpy_dtype)
 
 
+def growth_folder(site: str) -> str:
+    return f"{PRIVATE}/growing/{site}"
+
+
+def growth_mark(stack: Stack, block: int) -> str:
+    """Exists from before the metadata takes in a new block until its `finished` is there, which it alone excuses."""
+    return f"{growth_folder(stack.site)}/{stack.name}.{block}"
+
+
 def read_block(store: Folder, stack: Stack, name: str, block: int) -> np.ndarray:
     """BLOCK rows of a column. Its sweep axis is a whole number of chunks."""
     if name in stack.lacks:
         return empty_chunk(name)
     array, chunks = COLUMNS[name], []
-    for place, key in enumerate(_keys(name, block, stack.sizes["sweep"])):
+    for place, key in enumerate(column_keys(name, block, stack.sizes["sweep"])):
         label = f"{store}/{stack.path}/{key}"
         data = store.read(f"{stack.path}/{key}")
-        # Only `finished` is written after the metadata that makes a block part of the stack.
-        if data is None and not place and name != "finished":
-            raise StoreError(f"{label} is missing; was the store copied whole?")
+        if data is None and name == "finished":
+            if store.size(growth_mark(stack, block)) is not None:
+                return empty_chunk(name)
+            data = store.read(f"{stack.path}/{key}")  # a run may have written it, and removed its mark, just now
+        # A chunk for later sweeps is absent where no volume of its block has so many.
+        if data is None and not (place and _most_sweeps(store, stack, block) <= place * SWEEPS):
+            raise DamageError(label, "it is missing")
         chunks.append(empty_chunk(name) if data is None else decode(data, array, array.chunk, label))
     return chunks[0] if len(chunks) == 1 else np.concatenate(chunks, axis=1)
 
 
+def _most_sweeps(store: Folder, stack: Stack, block: int) -> int:
+    sweeps, finished = (read_block(store, stack, name, block) for name in ("n_sweeps", "finished"))
+    return int(sweeps[finished].max(initial=0))
+
+
 def encode_block(stack: Stack, name: str, block: int, values: np.ndarray) -> dict[str, bytes]:
     if "sweep" not in COLUMNS[name].dims:
-        return {f"{stack.path}/{_keys(name, block, 0)[0]}": encode(values)}
-    keys = _keys(name, block, values.shape[1])
+        return {f"{stack.path}/{column_keys(name, block, 0)[0]}": encode(values)}
+    keys = column_keys(name, block, values.shape[1])
     return {
         f"{stack.path}/{key}": encode(chunk) for key, chunk in zip(keys, np.split(values, len(keys), 1), strict=True)
     }
@@ -57,7 +75,7 @@ def encode_block(stack: Stack, name: str, block: int, values: np.ndarray) -> dic
 def read_columns(store: Folder, stack: Stack, names: Iterable[str], blocks: Iterable[int] | None = None) -> Columns:
     """Whole columns by slot, or some blocks of them, whether finished or not."""
     names, length = list(names), stack.sizes["time"]
-    chosen = list(range(-(-length // BLOCK)) if blocks is None else blocks)
+    chosen = list(stack.blocks if blocks is None else blocks)
 
     def read(job: tuple[str, int]) -> np.ndarray:
         name, block = job
@@ -112,7 +130,8 @@ def site_rows(store: Folder, site: str, names: Iterable[str] = ()) -> list[Rows]
     for place, rows in enumerate(stacks):
         if spread[place]:
             found = np.array([parts.get(content_id, 1) for content_id in rows.columns["content_id"].tolist()])
-            stacks[place] = rows.where(found == rows.columns["n_stacks"])
+            stacks[place] = rows.where(whole := found == rows.columns["n_stacks"])
+            stacks[place].unfinished += int(np.count_nonzero(~whole))
     return stacks
 
 
@@ -120,6 +139,8 @@ def selected_rows(store: Folder, selection: Selection, names: Iterable[str] = ()
     """The chosen volumes of every stack that has any."""
     for site in filter(selection.has_site, site_names(store)):
         for rows in site_rows(store, site, names):
+            if rows.unfinished:
+                warn(f"{rows.unfinished} volumes of {rows.stack.path} are left out as unfinished; dpqc verify says why")
             if selection.start or selection.end:
                 rows = rows.where(np.array([selection.has_time(time) for time in rows.times], bool))
             if len(rows):

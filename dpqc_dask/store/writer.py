@@ -1,207 +1,121 @@
-"""The driver's side of writing: giving volumes their slots, and marking them finished.
+"""The driver's side of writing: giving volumes their slots, finishing them, and restoring what was not.
 
-The order of writes is what keeps a store sound when a run is killed. A slot is marked unfinished
-before a worker touches it. After its shards come its columns, then the metadata, then `finished`.
+The order of writes keeps a store sound when a run is killed or the power fails, and each step is durable
+before the next. A volume that is to be replaced gets an undo record and is marked unfinished. Its worker moves
+the old shards aside and writes the new. Then come the columns, the metadata and `finished`; last the record goes.
 """
 
-import heapq
-from dataclasses import dataclass
-from datetime import datetime
-
-import numpy as np
+from collections.abc import Iterable
 
 from ..storage import Folder
 from ..volume import Grid
-from .chunks import encode
-from .contents import Contents
-from .layout import BLOCK, BULK, COLUMNS, RANGE_CHUNK, SWEEPS, Stack, bulk_names, chunk_key, stack_name
-from .locks import Locks, require_claim
+from .fence import Fence
+from .layout import BULK, COLUMNS, NO_TIME, Stack, bulk_names, stack_name
+from .locks import Locks
 from .metadata import NODE, write_stacks
-from .packed import PackedVolume, Row, Slot, shard_keys
-from .table import Columns, empty_chunk, encode_block, read_block, read_columns, site_rows
-
-_EXTENT = ("stored_arrays", "n_sweeps", "n_rays", "n_gates")
-
-
-@dataclass(slots=True)
-class Occupant:
-    """What a slot holds, or is about to."""
-
-    index: int
-    source: str
-    version: str
-    contents: Contents
-    content_id: int
-    finished: bool
-
-
-class StackWriter:
-    def __init__(self, store: Folder, stack: Stack, finished_slots: np.ndarray) -> None:
-        self.store, self.stack = store, stack
-        self.length = stack.sizes["time"]  # including slots that are given out but not yet in the metadata
-        self.finished = set(finished_slots.tolist())
-        self.free = [slot for slot in range(self.length) if slot not in self.finished]
-        self.written: dict[int, Row] = {}
-        self._blocks: dict[int, Columns] = {}
-        columns = read_columns(
-            store, stack, ("time", "source", "source_version", "content_id", "fixed_angle", "recorded_fields", *_EXTENT)
-        )
-        self._extents = {name: columns[name] for name in _EXTENT}
-        times, ids = columns["time"].tolist(), columns["content_id"].tolist()
-        measures = (
-            columns["n_rays"].sum(1),
-            np.bitwise_or.reduce(columns["recorded_fields"], 1),
-            columns["fixed_angle"][:, 0],
-        )
-        contents = list(map(Contents, *(values.tolist() for values in measures)))
-        self.by_time = {
-            times[slot]: Occupant(
-                slot, columns["source"][slot], columns["source_version"][slot], contents[slot], ids[slot], True
-            )
-            for slot in self.finished
-        }
-
-    def keys_in(self, slot: int) -> set[str]:
-        """The shards that a finished slot had when the run began."""
-        if slot >= len(self._extents["n_sweeps"]) or not self._extents["n_sweeps"][slot]:
-            return set()
-        return set(shard_keys({name: values[slot] for name, values in self._extents.items()}, slot))
-
-    def reserve(self, row: Row) -> Slot:
-        before = self.by_time.get(row["time"])
-        if before:
-            index = before.index
-        elif self.free:
-            index = heapq.heappop(self.free)
-        else:
-            index, self.length = self.length, self.length + 1
-        leftovers: set[str] = set()
-        if before:
-            # Not knowing what an earlier volume of this run wrote, clear every array's first shard too.
-            leftovers = self.keys_in(index)
-            if before.source != row["source"]:
-                leftovers |= {chunk_key(name, index, *[0] * len(array.shard)) for name, array in BULK.items()}
-            leftovers -= shard_keys(row, index).keys()
-        self.by_time[row["time"]] = Occupant(
-            index, row["source"], row["source_version"], Contents.of(row), row["content_id"], False
-        )
-        return Slot(self.stack.path, index, tuple(sorted(leftovers)))
-
-    def unfinish(self, slots: set[int]) -> None:
-        changed = slots & self.finished
-        self.finished -= changed
-        for slot in slots:
-            self.written.pop(slot, None)
-        self.write_finished({slot // BLOCK for slot in changed})
-
-    def write_finished(self, blocks: set[int]) -> None:
-        objects: dict[str, bytes] = {}
-        for block in blocks:
-            marks = np.array([slot in self.finished for slot in range(block * BLOCK, (block + 1) * BLOCK)])
-            objects |= encode_block(self.stack, "finished", block, marks)
-        self.store.write(objects)
-
-    def write_columns(self) -> Stack:
-        """Store the rows of all written volumes, and return the stack as it must grow for them."""
-        old = self.stack
-        sizes, arrays = dict(old.sizes), old.arrays
-        for slot, row in self.written.items():
-            needed = {
-                "time": slot + 1,
-                "sweep": row["n_sweeps"],
-                "ray": max(row["n_rays"]),
-                "range": max(row["n_gates"]),
-            }
-            sizes = {dim: max(size, needed[dim]) for dim, size in sizes.items()}
-            arrays |= row["stored_arrays"]
-        new_blocks = range(-(-old.sizes["time"] // BLOCK), -(-sizes["time"] // BLOCK))
-        # The blocks of one commit are kept for the next, which mostly adds to the same.
-        wanted = {slot // BLOCK for slot in self.written} | set(new_blocks)
-        self._blocks = {block: self._block(block, sizes["sweep"]) for block in wanted}
-        for slot, row in self.written.items():
-            for name, column in self._blocks[slot // BLOCK].items():
-                if "sweep" in COLUMNS[name].dims:
-                    column[slot % BLOCK] = COLUMNS[name].fill
-                    column[slot % BLOCK, : row["n_sweeps"]] = row[name]
-                else:
-                    column[slot % BLOCK] = row[name]
-        objects: dict[str, bytes] = {}
-        for block, columns in self._blocks.items():
-            for name, values in columns.items():
-                objects |= encode_block(old, name, block, values)
-        for name in old.lacks:
-            for block in set(range(-(-old.sizes["time"] // BLOCK))) - wanted:
-                objects |= encode_block(old, name, block, empty_chunk(name))
-        if not old.sizes["time"]:
-            objects[f"{old.path}/{chunk_key('range', 0)}"] = encode(old.grid.ranges(RANGE_CHUNK))
-        self.store.write(objects)
-        return Stack(old.site, old.name, old.grid, sizes, arrays)
-
-    def _block(self, block: int, sweeps: int) -> Columns:
-        names = [name for name in COLUMNS if name != "finished"]
-        columns = self._blocks.get(block)
-        if columns is None:
-            stored = max(0, self.stack.sizes["time"] - block * BLOCK)
-
-            def load(name: str) -> np.ndarray:
-                values = read_block(self.store, self.stack, name, block).copy() if stored else empty_chunk(name)
-                values[stored:] = COLUMNS[name].fill  # a killed run may have left rows beyond the end
-                return values
-
-            columns = dict(zip(names, self.store.each(load, names), strict=True))
-        for name in names:
-            while "sweep" in COLUMNS[name].dims and columns[name].shape[1] < max(sweeps, SWEEPS):
-                columns[name] = np.concatenate([columns[name], empty_chunk(name)], axis=1)
-        return columns
-
-    def rest(self) -> None:
-        self._blocks = {}
+from .packed import PackedVolume, Slot, shard_keys
+from .stack_writer import Occupant, StackWriter, range_object
+from .table import growth_folder, site_rows
+from .undo import Undo, damaged_folder, read_undos, undo_folder
 
 
 class SiteWriter:
     """Holds the lock on one site, and all that the run changes there."""
 
     def __init__(self, store: Folder, site: str, locks: Locks) -> None:
-        self.store, self.site, self.locks = store, site, locks
-        left_untidy = locks.acquire(site)
-        self.untidy = True  # until shown otherwise, in case this is cut short
-        self.stacks = {rows.stack.grid: StackWriter(store, rows.stack, rows.slots) for rows in site_rows(store, site)}
-        if left_untidy:
+        self.store, self.site, self.fence = store, site, Fence(store, site, locks.run)
+        locks.acquire(site)
+        untidy = site in locks.untidy
+        self.stacks = self._read_stacks(untidy)
+        self.undos: dict[int, Undo] = {}  # by time, of the volumes that are being replaced
+        self._hiding: dict[Grid, set[int]] = {}
+        self._unsaved_undos: list[Undo] = []
+        self._obsolete: list[str] = []  # shards that go once the next commit is done
+        undos = read_undos(store, site)
+        if [undo for undo in undos if self._restore(undo)]:
+            self.commit()
+            self.stacks = self._read_stacks(untidy)
+        self._discard(undos)
+        if untidy:
             self._clear_up()
-        self.untidy = False
+        ranges = {key: data for writer in self.stacks.values() for key, data in range_object(writer.stack).items()}
+        self.fence.write({key: data for key, data in ranges.items() if store.read(key) != data})
+        locks.untidy.discard(site)
+
+    def _read_stacks(self, untidy: bool) -> dict[Grid, StackWriter]:
+        return {
+            rows.stack.grid: StackWriter(self.fence, rows.stack, rows.slots.tolist(), ended_untidily=untidy)
+            for rows in site_rows(self.store, self.site)
+        }
+
+    def _restore(self, undo: Undo) -> bool:
+        """Bring a volume back at the next commit, unless its replacement was finished."""
+        by_name = {writer.stack.name: writer for writer in self.stacks.values()}
+        places = [(by_name[name], slot, row) for name, slot, row in undo.places if name in by_name]
+        successors = filter(None, (writer.by_time.get(undo.row["time"]) for writer in self.stacks.values()))
+        if (
+            len(places) < len(undo.places)
+            or any(slot in writer.finished for writer, slot, _ in places)
+            or any(other.finished and other.source == undo.row["source"] for other in successors)
+        ):
+            return False
+        for writer, _, _ in places:  # one part of the replacement may be marked as finished
+            self.fence.write(writer.finished_objects())
+        self.fence.move({kept: key for key, kept in undo.backups().items()})
+        for writer, slot, row in places:
+            self.fence.delete(f"{writer.stack.path}/{key}" for key in writer.keys_in(slot) - set(shard_keys(row, slot)))
+            if not (row["damage"] or writer.has_shards(slot, row)):
+                row["damage"] = "its replacement was cut short, and its earlier shards are not all there"
+            writer.written[slot] = row
+        return True
+
+    def _discard(self, undos: list[Undo]) -> None:
+        """These records, and then all backups that have none. A damaged record keeps its own."""
+        self.fence.delete(undo.key for undo in undos)
+        folder = undo_folder(self.site)
+        names = set((self.store / folder).names())
+        self.fence.delete(f"{folder}/{name}" for name in names if f"{name.partition('.')[0]}.json" not in names)
 
     def _clear_up(self) -> None:
-        """Delete all that no finished volume owns, which plain Zarr readers could take for data."""
+        """Delete all that no finished or damaged volume owns, which plain Zarr readers could take for data."""
         known = {writer.stack.name: writer for writer in self.stacks.values()}
-        site = self.store / self.site
         for writer in known.values():
-            writer.write_finished(set(range(-(-writer.length // BLOCK))))
-        for name in site.names():
+            self.fence.write(writer.finished_objects())
+            for slot in writer.stale:
+                whole = (row := writer.row(slot))["time"] != NO_TIME and writer.has_shards(slot, row)
+                writer.written[slot] = row | {"damage": "a run was cut short before finishing it"} if whole else None
+        if any(writer.stale for writer in known.values()):
+            self.commit()
+            self.stacks = self._read_stacks(untidy=False)
+            known = {writer.stack.name: writer for writer in self.stacks.values()}
+        self.fence.delete(
+            f"{growth_folder(self.site)}/{name}" for name in (self.store / growth_folder(self.site)).names()
+        )
+        for name in (self.store / self.site).names():
             if name.startswith(f".{NODE}"):
-                site.delete([name])
+                self.fence.delete([f"{self.site}/{name}"])
             elif name != NODE and not name.startswith("."):
-                self._clear_stack(site / name, known.get(name))
+                self._clear_stack(f"{self.site}/{name}", known.get(name))
         if known:
-            write_stacks(self.store, self.site, [writer.stack for writer in known.values()], known)
+            write_stacks(self.fence, [writer.stack for writer in known.values()], known)
 
-    @staticmethod
-    def _clear_stack(folder: Folder, writer: StackWriter | None) -> None:
-        owned = {key for slot in writer.finished for key in writer.keys_in(slot)} if writer else set()
-        arrays = {*bulk_names(writer.stack.arrays), *COLUMNS, "range"} if writer else set()
-        if writer is None:
-            folder.delete([NODE])
+    def _clear_stack(self, path: str, writer: StackWriter | None) -> None:
+        owned = {key for slot in writer.finished for key in writer.owned_keys(slot)} if writer else set()
+        held = {str(slot) for slot in writer.held} if writer else set()
+        arrays = {*bulk_names(writer.stack.arrays), *writer.stack.columns, "range"} if writer else set()
+        folder, strays = self.store / path, [] if writer else [NODE]
         for array in {*BULK, *COLUMNS, "range"} & set(folder.names()):
-            keys = [f"{array}/{name}" for name in (folder / array).names()]
-            folder.delete(
-                key
-                for key in keys
-                if array not in arrays or key.endswith(".tmp") or (array in BULK and "/c." in key and key not in owned)
-            )
+            for name in (folder / array).names():
+                unowned = array in BULK and name.startswith("c.") and name.split(".")[1] not in held
+                if array not in arrays or name.endswith(".tmp") or (unowned and f"{array}/{name}" not in owned):
+                    strays.append(f"{array}/{name}")
+        self.fence.delete(f"{path}/{key}" for key in strays)
+        folder.prune()
 
     def _stack(self, grid: Grid) -> StackWriter:
         if grid not in self.stacks:
             name = stack_name(grid, [writer.stack.name for writer in self.stacks.values()])
-            self.stacks[grid] = StackWriter(self.store, Stack(self.site, name, grid), np.array([], int))
+            self.stacks[grid] = StackWriter(self.fence, Stack(self.site, name, grid), ())
         return self.stacks[grid]
 
     def occupants(self, volume: PackedVolume) -> dict[Grid, Occupant]:
@@ -211,22 +125,45 @@ class SiteWriter:
         return {grid: o for grid, o in there.items() if o.content_id in ids or o.source == volume.row["source"]}
 
     def reserve(self, volume: PackedVolume) -> list[Slot]:
-        """Slots for the volume's parts. What they held is marked unfinished on return."""
-        grids = [part.grid for part in volume.parts]
-        for grid, occupant in self.occupants(volume).items():
-            self.stacks[grid].unfinish({occupant.index})
-            if grid not in grids:
-                del self.stacks[grid].by_time[volume.row["time"]]
-                self.untidy = True
-        return [self._stack(part.grid).reserve(part.row) for part in volume.parts]
+        """Slots for the volume's parts. No worker may write to them before `make_way`."""
+        time, occupants = volume.row["time"], self.occupants(volume)
+        places = [
+            (writer.stack.name, occupant.index, writer.row(occupant.index))
+            for grid, occupant in occupants.items()
+            if occupant.index in (writer := self.stacks[grid]).finished or occupant.held
+        ]
+        if places and time not in self.undos:
+            self.undos[time] = Undo(self.site, places)
+            self._unsaved_undos.append(self.undos[time])
+        backups = self.undos[time].backups() if time in self.undos else {}
+        grids, leftovers = [part.grid for part in volume.parts], {}
+        for grid, occupant in occupants.items():
+            writer = self.stacks[grid]
+            self._hiding.setdefault(grid, set()).add(occupant.index)
+            keys = {f"{writer.stack.path}/{key}" for key in writer.keys_in(occupant.index)}
+            if grid in grids:
+                # Where the row says what the slot holds, moving that aside leaves nothing.
+                leftovers[grid] = keys - backups.keys() if occupant.index not in writer.finished else set()
+            else:
+                del writer.by_time[time]
+        slots = []
+        for part in volume.parts:
+            writer = self._stack(part.grid)
+            index, path = writer.take_slot(part.row), writer.stack.path
+            own = {f"{path}/{key}" for key in shard_keys(part.row, index)}
+            kept = {key: backup for key, backup in backups.items() if key.startswith(f"{path}/")}
+            slots.append(Slot(path, index, tuple(sorted(leftovers.get(part.grid, own) - own)), kept))
+        return slots
 
-    def remove(self, time: datetime, content_id: int) -> None:
-        seconds = np.datetime64(time, "s").astype(np.int64).item()
-        for writer in self.stacks.values():
-            if (occupant := writer.by_time.get(seconds)) and occupant.content_id == content_id:
-                writer.unfinish({occupant.index})
-                del writer.by_time[seconds]
-                (self.store / writer.stack.path).delete(writer.keys_in(occupant.index))
+    def make_way(self) -> None:
+        """Mark unfinished what the reserved slots held, once it can be restored."""
+        self.fence.write({undo.key: undo.encoded() for undo in self._unsaved_undos}, new=True)
+        self._unsaved_undos = []
+        self._hide(self._hiding)
+        self._hiding = {}
+
+    def _hide(self, slots: dict[Grid, set[int]]) -> None:
+        self.fence.write({key: data for grid in slots for key, data in self.stacks[grid].unfinish(slots[grid]).items()})
 
     def mark_written(self, volume: PackedVolume) -> None:
         for part in volume.parts:
@@ -234,6 +171,57 @@ class SiteWriter:
             occupant = writer.by_time[part.row["time"]]
             occupant.finished = True
             writer.written[occupant.index] = part.row
+        if undo := self.undos.get(volume.row["time"]):
+            for writer in self.stacks.values():  # its parts on grids that the new result does not have
+                for name, slot, _ in undo.places:
+                    if name == writer.stack.name and volume.row["time"] not in writer.by_time:
+                        self._vacate(writer, slot)
+
+    def _vacate(self, writer: StackWriter, slot: int) -> None:
+        writer.written[slot] = None
+        self._obsolete += [f"{writer.stack.path}/{key}" for key in writer.keys_in(slot)]
+
+    def remove(self, slots: dict[Grid, set[int]]) -> None:
+        """Take these out for good."""
+        self.commit()
+        for grid in slots:
+            writer = self.stacks[grid]
+            self._obsolete += [
+                f"{writer.stack.path}/{key}"
+                for slot in slots[grid] - writer.held
+                for key in shard_keys(writer.row(slot), slot)
+            ]
+        self._hide(slots)
+        for grid, gone in slots.items():
+            writer = self.stacks[grid]
+            writer.by_time = {time: occupant for time, occupant in writer.by_time.items() if occupant.index not in gone}
+            for slot in gone:
+                self._vacate(writer, slot)
+        self.commit()
+        self._drop_empty_stacks(slots)
+
+    def slots_of(self, time: int, content_id: int) -> dict[Grid, set[int]]:
+        there = ((grid, writer.by_time.get(time)) for grid, writer in self.stacks.items())
+        return {grid: {o.index} for grid, o in there if o and o.content_id == content_id}
+
+    def _drop_empty_stacks(self, grids: Iterable[Grid]) -> None:
+        empty = [
+            self.stacks.pop(grid).stack for grid in grids if not (self.stacks[grid].by_time or self.stacks[grid].held)
+        ]
+        if empty:
+            write_stacks(self.fence, self._listed({}), ())
+            for stack in empty:
+                self._clear_stack(stack.path, None)
+
+    def drop_if_empty(self) -> None:
+        """The site itself, once the root no longer lists it."""
+        if not self.stacks and self.store.size(f"{self.site}/{NODE}"):
+            self.fence.delete([f"{self.site}/{NODE}"])
+            (self.store / self.site).prune()
+
+    def _listed(self, grown: dict[Grid, Stack]) -> list[Stack]:
+        stacks = (grown.get(grid, writer.stack) for grid, writer in self.stacks.items())
+        return [stack for stack in stacks if stack.sizes["time"]]
 
     def commit(self) -> None:
         """Make the written volumes part of the store. Safe to repeat if cut short."""
@@ -243,21 +231,33 @@ class SiteWriter:
                 writer.rest()
         if not changed:
             return
-        require_claim(self.store, self.site, self.locks.run)
-        grown = {writer.stack.grid: writer.write_columns() for writer in changed}
-        stacks = [grown.get(grid, writer.stack) for grid, writer in self.stacks.items()]
-        if resized := [stack.name for stack in stacks if stack != self.stacks[stack.grid].stack]:
-            write_stacks(self.store, self.site, [stack for stack in stacks if stack.sizes["time"]], resized)
+        columns: dict[str, bytes] = {}
+        grown = {}
         for writer in changed:
-            writer.stack = grown[writer.stack.grid]
-            writer.finished |= writer.written.keys()
-            writer.write_finished({slot // BLOCK for slot in writer.written})
+            objects, grown[writer.stack.grid] = writer.column_objects()
+            columns |= objects
+        self.fence.write(columns, new=not any(writer.stack.sizes["time"] for writer in changed))
+        if resized := [stack.name for grid, stack in grown.items() if stack != self.stacks[grid].stack]:
+            write_stacks(self.fence, self._listed(grown), resized, new=not any(w.stack.sizes["time"] for w in changed))
+        self.fence.write(
+            {key: data for writer in changed for key, data in writer.settle(grown[writer.stack.grid]).items()}
+        )
+        times = {row["time"] for writer in changed for row in writer.written.values() if row}
+        done = [self.undos.pop(time) for time in times & self.undos.keys()]
+        for writer in changed:
             writer.written = {}
+        marks = [key for key in columns if key.startswith(growth_folder(self.site))]
+        self.fence.delete([*marks, *(undo.key for undo in done)])
+        self.fence.delete([*self._obsolete, *(key for undo in done for key in undo.backups().values())])
+        self._obsolete = []
+        if not any(writer.held for writer in self.stacks.values()) and any(undo.row["damage"] for undo in done):
+            folder = damaged_folder(self.site)
+            self.fence.delete(f"{folder}/{name}" for name in (self.store / folder).names())
 
     @property
     def needs_clearing_up(self) -> bool:
         """Whether shards may lie about that no finished volume owns."""
-        return self.untidy or any(
-            writer.written or any(not occupant.finished for occupant in writer.by_time.values())
+        return bool(self.undos) or any(
+            writer.written or any(not (occupant.finished or occupant.held) for occupant in writer.by_time.values())
             for writer in self.stacks.values()
         )

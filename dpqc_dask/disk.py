@@ -1,0 +1,71 @@
+"""Files that survive a power cut: whole drafts, flushed in batches, then renamed."""
+
+import errno
+import os
+import uuid
+from collections.abc import Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+_FLUSHERS = 16  # a journal commits together all that wait at the same time
+
+
+def _flush(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot flush a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def flush(paths: Collection[str]) -> None:
+    if len(paths) < 3:
+        for path in paths:
+            _flush(path)
+        return
+    listed, count = list(paths), min(_FLUSHERS, len(paths) // 2)
+    with ThreadPoolExecutor(count) as pool:
+        list(pool.map(lambda start: list(map(_flush, listed[start::count])), range(count)))
+
+
+def make_folder(folder: str, changed: set[str]) -> None:
+    """Add the folders that need a flush for it to `changed`."""
+    if not os.path.isdir(folder):
+        make_folder(parent := os.path.dirname(folder), changed)
+        try:
+            os.mkdir(folder)
+        except FileExistsError:
+            if not os.path.isdir(folder):
+                raise
+        changed.add(parent)
+
+
+def write_files(files: Iterable[tuple[str, bytes]], *, durable: bool, drafts: str | None = None) -> None:
+    """Each file appears whole or not at all. Drafts lie beside their files, or in a folder that must exist."""
+    waiting: list[tuple[str, str]] = []
+    changed: set[str] = set()
+    try:
+        for path, data in files:
+            folder, name = os.path.split(path)
+            if not drafts:
+                make_folder(folder, changed)
+            waiting.append((draft := os.path.join(drafts or folder, f".{name}.{uuid.uuid4().hex[:12]}.tmp"), path))
+            with open(draft, "wb") as file:
+                file.write(data)
+        if durable:
+            flush([draft for draft, _ in waiting])
+        for draft, path in waiting:
+            if (folder := os.path.dirname(path)) not in changed:
+                make_folder(folder, changed)
+            os.replace(draft, path)
+            changed.add(folder)
+    except BaseException:
+        for draft, _ in waiting:
+            with suppress(OSError):
+                os.unlink(draft)
+        raise
+    if durable:
+        flush(changed)
