@@ -17,13 +17,14 @@ test: $(VENV)/.installed-dev
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	sed -nE 's/^ *"([A-Za-z0-9_-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(VENV)-lowest/lowest.txt
-	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/lowest.txt -e ".[dev]"
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/lowest.txt -e ".[test]"
 	NUMBA_CACHE_DIR=$(abspath $(VENV)-lowest/numba) $(VENV)-lowest/bin/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
 
 benchmark: $(VENV)/.installed-dev
 	$(VENV)/bin/python benchmarks/speed.py

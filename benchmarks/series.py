@@ -7,13 +7,13 @@ import numpy as np
 from common import real_file
 
 from dpqc_dask import Settings
-from dpqc_dask.campaign.patterns import local_source
-from dpqc_dask.campaign.plan import Plan
-from dpqc_dask.campaign.tasks import pack_volume
+from dpqc_dask.catalog.patterns import local_source
+from dpqc_dask.catalog.plan import Plan
 from dpqc_dask.demo.simulation import RADARS, simulate_volume
 from dpqc_dask.export.uf import encode_uf
+from dpqc_dask.files.storage import Folder
 from dpqc_dask.read.decode import read_file
-from dpqc_dask.storage import Folder
+from dpqc_dask.run.packing import pack_volume
 from dpqc_dask.store import metadata
 from dpqc_dask.store.locks import Locks
 from dpqc_dask.store.packed import PackedVolume, Part

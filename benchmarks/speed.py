@@ -23,9 +23,9 @@ def volume(work):
     from baseline import pyart, pyart_qc
 
     from dpqc_dask import Settings, apply_qc, export_uf, read_volume, reprocess, whatif
-    from dpqc_dask.qc.judge import judge
-    from dpqc_dask.qc.scan import Scan
     from dpqc_dask.read.decode import read_file
+    from dpqc_dask.steps.pipeline import judge
+    from dpqc_dask.steps.scan import Scan
 
     def run(prefix, settings=None):
         return lambda: reprocess(real_file(prefix), work / f"{prefix}.zarr", settings, workers=0, force=True)

@@ -3,23 +3,27 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import errors as errors
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that `dpqc --help` and the driver never pay for numba or xarray.
 _HOMES = {
-    "DpqcError": "errors",
-    "DpqcWarning": "errors",
+    "DpqcError": "model.errors",
+    "DpqcWarning": "model.errors",
     "Settings": "settings",
     "load_settings": "settings",
-    "read_volume": "read",
-    "apply_qc": "qc.apply",
-    "open_campaign": "campaign.lazy",
-    "reprocess": "campaign.runner",
+    "gate_test": "steps.custom",
+    "derived_field": "steps.custom",
+    "read_volume": "run.single",
+    "apply_qc": "run.apply",
+    "open_campaign": "run.lazy",
+    "reprocess": "run.runner",
     "open_store": "store.reader",
     "open_volume": "store.reader",
     "store_status": "store.status",
-    "verify_store": "campaign.verification",
-    "repair_store": "campaign.verification",
+    "verify_store": "run.verification",
+    "repair_store": "run.verification",
     "remove_volumes": "store.removal",
     "export_uf": "export.run",
     "export_cfradial": "export.run",
@@ -28,7 +32,7 @@ _HOMES = {
     "stats": "analysis.statistics",
     "whatif": "analysis.variants",
     "clutter_map": "analysis.clutter",
-    "report": "analysis.review",
+    "report": "analysis.report",
 }
 __all__ = list(_HOMES)
 
@@ -36,21 +40,23 @@ if TYPE_CHECKING:
     from .analysis.clutter import clutter_map as clutter_map
     from .analysis.explanation import explain as explain
     from .analysis.quicklook import plot_store as plot_store
-    from .analysis.review import report as report
+    from .analysis.report import report as report
     from .analysis.statistics import stats as stats
     from .analysis.variants import whatif as whatif
-    from .campaign.lazy import open_campaign as open_campaign
-    from .campaign.runner import reprocess as reprocess
-    from .campaign.verification import repair_store as repair_store
-    from .campaign.verification import verify_store as verify_store
-    from .errors import DpqcError as DpqcError
-    from .errors import DpqcWarning as DpqcWarning
     from .export.run import export_cfradial as export_cfradial
     from .export.run import export_uf as export_uf
-    from .qc.apply import apply_qc as apply_qc
-    from .read import read_volume as read_volume
+    from .model.errors import DpqcError as DpqcError
+    from .model.errors import DpqcWarning as DpqcWarning
+    from .run.apply import apply_qc as apply_qc
+    from .run.lazy import open_campaign as open_campaign
+    from .run.runner import reprocess as reprocess
+    from .run.single import read_volume as read_volume
+    from .run.verification import repair_store as repair_store
+    from .run.verification import verify_store as verify_store
     from .settings import Settings as Settings
     from .settings import load_settings as load_settings
+    from .steps.custom import derived_field as derived_field
+    from .steps.custom import gate_test as gate_test
     from .store.reader import open_store as open_store
     from .store.reader import open_volume as open_volume
     from .store.removal import remove_volumes as remove_volumes

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 from dpqc_dask import reprocess
-from dpqc_dask.campaign import runner
+from dpqc_dask.run import runner
 
 
 def killed_run(source, store, setting, fatal_write):

@@ -15,9 +15,9 @@ from pathlib import Path
 from support import START, small_volume, write_uf
 
 from dpqc_dask import open_volume, remove_volumes, repair_store, reprocess, verify_store
-from dpqc_dask.campaign import runner
-from dpqc_dask.errors import UsageError
-from dpqc_dask.storage import Folder
+from dpqc_dask.files.storage import Folder
+from dpqc_dask.model.errors import UsageError
+from dpqc_dask.run import runner
 from dpqc_dask.store.table import site_rows
 from dpqc_dask.store.writer import SiteWriter
 

@@ -16,7 +16,7 @@ import xarray as xr
 from dpqc_dask import open_store
 from dpqc_dask.demo.simulation import RADARS, simulate_volume
 from dpqc_dask.export.uf import encode_uf
-from dpqc_dask.flags import BIT
+from dpqc_dask.model.flags import BIT
 
 ROOT = Path(__file__).parents[1]
 REAL_FOLDERS = ("level2", "sigmet", "uf", "odim", "cfradial")

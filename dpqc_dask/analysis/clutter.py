@@ -6,18 +6,17 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from ..campaign.clusters import Compute
-from ..compiled import jit
-from ..errors import UsageError
-from ..flags import TESTS
-from ..selection import Sites
-from ..storage import Folder, Options, PathLike
+from ..files.storage import Folder, Options, PathLike
+from ..model.compiled import jit
+from ..model.errors import UsageError
+from ..model.flags import TESTS
+from ..model.selection import Sites
+from ..model.volume import Grid, Sweep
+from ..run.clusters import Compute
 from ..store.reader import open_store
 from ..store.volumes import nothing_selected
-from ..volume import Grid, Sweep
 
 _BINS = 360
-_KEPT = len(TESTS)
 _VOLUMES_PER_TASK = 16
 _SAME_ELEVATION = 0.25  # degrees
 
@@ -29,13 +28,13 @@ def _count(flags: np.ndarray, azimuth: np.ndarray, counts: np.ndarray) -> None:
             bearing = int(azimuth[ray]) % _BINS
             for gate in range(flags.shape[1]):
                 row = 0
-                while row < _KEPT and not flags[ray, gate] >> row & 1:
+                while row < len(counts) - 1 and not np.uint64(flags[ray, gate]) >> np.uint64(row) & np.uint64(1):
                     row += 1
                 counts[row, bearing, gate] += 1
 
 
-def _count_block(flags: np.ndarray, azimuth: np.ndarray, gates: np.ndarray) -> np.ndarray:
-    counts = np.zeros((1, _KEPT + 1, _BINS, flags.shape[-1]), np.uint32)
+def _count_block(flags: np.ndarray, azimuth: np.ndarray, gates: np.ndarray, tests: int) -> np.ndarray:
+    counts = np.zeros((1, tests + 1, _BINS, flags.shape[-1]), np.uint32)
     for sweep_flags, sweep_azimuth, length in zip(flags, azimuth, gates, strict=True):
         _count(np.ascontiguousarray(sweep_flags[:, :length]), sweep_azimuth, counts[0])
     return counts
@@ -60,7 +59,7 @@ def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
     lowest, lowest_angle = angles.argmin(1), angles.min(1)
     usual = float(np.quantile(lowest_angle, 0.2, method="lower"))
     chosen = lowest_angle <= usual + _SAME_ELEVATION
-    parts = []
+    parts, tests = [], stack["qc_flags"].attrs.get("flag_meanings", " ".join(TESTS)).split()
     for sweep in np.unique(lowest[chosen]).tolist():
         volumes = np.flatnonzero(chosen & (lowest == sweep))
         flags, azimuth, gates = (
@@ -70,16 +69,16 @@ def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
             for variable in (stack["qc_flags"], stack["azimuth"], small["n_gates"])
         )
         counted = dask.array.blockwise(
-            _count_block, "tkag", flags, "trg", azimuth, "tr", gates, "t", new_axes={"k": _KEPT + 1, "a": _BINS},
-            adjust_chunks={"t": 1}, concatenate=True, meta=np.empty((0,) * 4, np.uint32),
+            _count_block, "tkag", flags, "trg", azimuth, "tr", gates, "t", new_axes={"k": len(tests) + 1, "a": _BINS},
+            adjust_chunks={"t": 1}, concatenate=True, meta=np.empty((0,) * 4, np.uint32), tests=len(tests),
         )  # fmt: skip
         parts.append(counted.sum(0, np.uint32, split_every=4))
     counts = xr.DataArray(sum(parts), dims=("test", "azimuth", "range"))
     observations = counts.sum("test", dtype=np.uint32)
     shares = (counts / observations.where(observations > 0)).astype(np.float32)
     return xr.Dataset(
-        {"observations": observations, "echo": 1 - shares[0], "kept": shares[_KEPT], "removed": shares[1:_KEPT]},
-        {"test": list(TESTS[1:]), "azimuth": np.arange(_BINS) + 0.5, "range": stack["range"].variable},
+        {"observations": observations, "echo": 1 - shares[0], "kept": shares[-1], "removed": shares[1:-1]},
+        {"test": tests[1:], "azimuth": np.arange(_BINS) + 0.5, "range": stack["range"].variable},
         dict(stack.attrs) | {"volumes": int(chosen.sum()), "elevation": usual},
     )
 

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..storage import PathLike, write_bytes
+from ..files.storage import PathLike, write_bytes
 from .drawing import as_bytes
 from .tables import picture_kind
 

@@ -2,7 +2,9 @@
 
 import io
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import cmweather  # noqa: F401  (registers the radar colour maps)
@@ -12,12 +14,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..fields import FIELDS
-from ..flags import TESTS
-from ..qc.ray import EARTH_KM
+from ..model.fields import FIELDS
+from ..model.flags import TESTS
+from ..model.times import iso
+from ..model.volume import Sweep, Volume
 from ..read.geometry import nearest_rays
-from ..times import iso
-from ..volume import Sweep, Volume
+from ..steps.beam import EARTH_KM
 
 _REFLECTIVITY = ("HomeyerRainbow", -10.0, 70.0)
 _STYLES = {
@@ -30,8 +32,14 @@ _COLOURS = (
     "#ffffff", "#f0dfae", "#d62728", "#1f77b4", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b", "#17becf", "#bcbd22",
     "#393b79", "#637939", "#e377c2", "#00665e", "#000000",
 )  # fmt: skip
-TEST_COLOURS = dict(zip(TESTS, _COLOURS, strict=True)) | {"restored": "#00e5ff", "kept": "#b8b8b8"}
+_FURTHER_COLOURS = ("#ffd700", "#ff1493", "#7fff00", "#8b0000", "#6495ed", "#ffa07a", "#4b0082", "#20b2aa")
 _PIXELS = 760
+
+
+def colours_of(further: Sequence[str] = ()) -> dict[str, str]:
+    """For each bit of the flags, then for the gates that stay."""
+    colours = dict(zip(TESTS, _COLOURS, strict=True)) | dict(zip(further, cycle(_FURTHER_COLOURS)))
+    return colours | {"restored": "#00e5ff", "kept": "#b8b8b8"}
 
 
 @dataclass
@@ -84,7 +92,7 @@ class View:
             interpolation="nearest",
             **style,
         )
-        axes.set_title(title, fontsize=10)
+        axes.set_title(title, fontsize=10, parse_math=False)
         across, up = ("Distance (km)", "Height above sea level (km)") if self.rhi else ("East (km)", "North (km)")
         axes.set_xlabel("Height above the radar (km), by azimuth" if self.vertical else across, fontsize=8, labelpad=1)
         axes.set_ylabel("" if self.vertical else up, fontsize=8, labelpad=1)
@@ -98,17 +106,23 @@ class View:
                 draw_ring(axes, radius, color="0.4", linewidth=0.4)
         return shown
 
-    def draw_field(self, axes: Axes, name: str, values: np.ndarray, title: str = "", nyquist: float = math.nan) -> Any:
-        """Returns the colour bar."""
-        colours, low, high = _STYLES[name]
+    def draw_field(
+        self, axes: Axes, name: str, values: np.ndarray, title: str = "", nyquist: float = math.nan,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> Any:  # fmt: skip
+        """Returns the colour bar. A further field needs its `attrs`."""
+        known = np.isfinite(values).any()
+        colours, low, high = _STYLES.get(name) or ("turbo", *(np.nanquantile(values, (0, 0.995)) if known else (0, 1)))
         if name == "VR" and nyquist > 0:
             low, high = -nyquist, nyquist
-        elif name == "PH" and np.isfinite(values).any():
+        elif name == "PH" and known:
             bottom, top = np.nanquantile(values, (0.005, 0.995))
             low, high = 30 * math.floor(bottom / 30), 30 * math.floor(top / 30) + 30
-        field = FIELDS[name]
-        shown = self.draw(axes, values, title or f"{name}: {field.long_name}", cmap=colours, vmin=low, vmax=high)
-        return colour_bar(axes, shown, name if field.units == "1" else field.units)
+        attrs = attrs or FIELDS[name].attrs
+        shown = self.draw(
+            axes, values, title or f"{name}: {attrs['long_name'][:44]}", cmap=colours, vmin=low, vmax=high
+        )
+        return colour_bar(axes, shown, name if attrs["units"] == "1" else attrs["units"])
 
 
 def _rounded_up(km: float) -> float:
@@ -125,20 +139,22 @@ def _nearest(wanted: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def colour_bar(axes: Axes, shown: Any, label: str) -> Any:
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
-    bar.set_label(label, fontsize=8, labelpad=2)
+    bar.set_label(label, fontsize=8, labelpad=2, parse_math=False)
     bar.ax.tick_params(labelsize=8)
     return bar
 
 
-def draw_removal(view: View, axes: Axes, flags: np.ndarray, restored: np.ndarray | None, title: str) -> dict[str, int]:
+def draw_removal(
+    view: View, axes: Axes, flags: np.ndarray, restored: np.ndarray | None, further: Sequence[str], title: str
+) -> dict[str, int]:
     """Colour each gate with echo by what became of it, and count them."""
-    names = list(TEST_COLOURS)
+    names = list(palette := colours_of(further))
     classes = np.full(flags.shape, names.index("kept"))
     if restored is not None:
         classes[restored != 0] = names.index("restored")
-    for place in reversed(range(len(TESTS))):
+    for place in reversed(range(len(TESTS) + len(further))):
         classes[flags >> place & 1 == 1] = place
-    colours = ListedColormap(list(TEST_COLOURS.values()))
+    colours = ListedColormap(list(palette.values()))
     view.draw(axes, np.where(classes > 0, classes, np.nan), title, cmap=colours, vmin=-0.5, vmax=len(names) - 0.5)
     return dict(zip(names[1:], np.bincount(classes.ravel(), minlength=len(names))[1:].tolist(), strict=True))
 

@@ -1,40 +1,21 @@
 """`plot_store`: a picture of all fields for each chosen sweep."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..campaign.clusters import Compute
-from ..campaign.dispatch import Progress
-from ..campaign.outputs import Outputs, Slice, SliceJob, Written, file_stem, write_slice
-from ..fields import FIELDS
-from ..selection import Selection, Sites
-from ..storage import Folder, Options, PathLike
+from ..files.storage import PathLike
+from ..model.options import takes
+from ..run.clusters import Compute
+from ..run.outputs import Choice, Outputs, SliceJob, Written, file_stem, write_slice
 from ..store.volumes import StoredVolume
 
 
-def plot_store(
-    store: PathLike,
-    output: PathLike,
-    *,
-    sites: Sites = None,
-    start: Any = None,
-    end: Any = None,
-    sweeps: int | str | Iterable[int] | None = None,
-    fields: str | Iterable[str] | None = None,
-    max_range_km: float | None = None,
-    storage_options: Options = None,
-    output_options: Options = None,
-    progress: Progress | None = None,
-    **compute: Any,
-) -> Outputs:
+@takes(Choice, Compute)
+def plot_store(store: PathLike, output: PathLike, **options: Any) -> Outputs:
     """Write PNG quick-looks; without `sweeps`, of each volume's lowest PPI and all its RHIs."""
-    job = _Plotting(
-        Folder(store, storage_options), Folder(output, output_options), Slice.of(sweeps, fields, max_range_km)
-    )
-    return write_slice(job, Selection.of(sites, start, end), Compute(**compute), progress)
+    return write_slice(_Plotting, store, output, options)
 
 
 @dataclass
@@ -52,16 +33,16 @@ class _Plotting(SliceJob):
             ppis = [number for number in ppis if number in lowest] or ppis[:1]
         result = Written()
         for number in ppis + rhis:
-            volume = self.slice.cropped(
-                item.load(self.store, [*(self.slice.fields or FIELDS), "qc_flags"], [number], rows)
-            )
+            volume = self.slice.cropped(item.load(self.store, [*self.slice.names(item), "qc_flags"], [number], rows))
             sweep = volume.sweeps[0]
-            names = [name for name in self.slice.fields or FIELDS if name in sweep.fields]
+            names = [name for name in self.slice.names(item) if name in sweep.fields]
             flags = sweep.values("qc_flags")
             view = View.of(sweep, volume.altitude, np.bitwise_and(flags, 3) == 0, self.slice.max_range_km)
             figure, axes = panels(len(names), 3 if len(names) in (5, 6, 9) else 4, view.rhi, sweep_title(volume, sweep))
             for name, panel in zip(names, axes, strict=True):
-                view.draw_field(panel, name, sweep.values(name), nyquist=sweep.nyquist_velocity)
+                view.draw_field(
+                    panel, name, sweep.values(name), nyquist=sweep.nyquist_velocity, attrs=volume.attrs_of(name)
+                )
             key = f"{file_stem(item, 'plots')}_{'rhi' if view.rhi else 'ppi'}{number:02}.png"
             self.output.write({key: as_bytes(figure)})
             result.written.append(key)

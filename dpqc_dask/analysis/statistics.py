@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..flags import OPTIONAL_TESTS, ROWS
-from ..selection import Selection, Sites
+from ..files.storage import Folder, Options, PathLike
+from ..model.selection import Selection, Sites
 from ..settings import Settings
-from ..storage import Folder, Options, PathLike
 from ..store.layout import BLOCK, TABLES
 from ..store.metadata import require
+from ..store.packed import further_steps
 from ..store.table import Columns, Rows, read_steadily, selected_rows
 from ..store.volumes import nothing_selected
 from .tables import Totals, chosen_groups, skip_counts
@@ -40,17 +40,16 @@ def stats(
             texts.update(block["settings"])
     if not totals.sums:
         raise nothing_selected(folder)
-    return totals.frame(optional_rows(map(Settings.model_validate_json, texts)))
+    return totals.frame(optional_rows(map(Settings.recorded, texts)))
 
 
 def optional_rows(used: Iterable[Settings]) -> set[str]:
-    rows = {name: name for name in OPTIONAL_TESTS} | {"protect": "restored"}
-    return {row for settings in used for step, row in rows.items() if settings.runs(step)}
+    return {"restored" if step.name == "protect" else step.name for settings in used for step in settings.active_steps}
 
 
 def table_blocks(store: Folder, rows: Rows, names: Iterable[str] = ()) -> Iterator[Columns]:
     """The tables of those volumes, a chunk at a time, so that memory does not grow with the store."""
-    wanted = {*TABLES, "time", "n_sweeps", "fixed_angle", "skipped_tests", *names}
+    wanted = {*TABLES, "time", "n_sweeps", "fixed_angle", "skipped_tests", "further_steps", *names}
     for block in np.unique(rows.slots // BLOCK).tolist():
         inside = rows.slots // BLOCK == block
         columns, places = read_steadily(store, rows.stack, wanted, [block]), rows.slots[inside] % BLOCK
@@ -60,18 +59,25 @@ def table_blocks(store: Folder, rows: Rows, names: Iterable[str] = ()) -> Iterat
 
 
 def add_block(totals: Totals, rows: Rows, block: Columns) -> None:
-    counts, skipped, rain = block["gate_counts"], skip_counts(block["skipped_tests"]), block["rain"]
+    _add(totals, rows, block, block["gate_counts"], skip_counts(block["skipped_tests"]), block["rain"])
+    steps = [further_steps(text) for text in block["further_steps"]]
+    for name in dict.fromkeys(name for done in steps for name in done if "gates" in done[name]):
+        counts, rain = np.zeros_like(block["gate_counts"][:, :, :1]), np.zeros((len(steps), 1))
+        skipped = np.zeros(counts.shape[:3], int)
+        for place, done in enumerate(own.get(name, {}) for own in steps):
+            if "gates" in done:  # it judges only kept gates, so all that fail it fail it first and alone
+                counts[place, : len(done["gates"]), 0] = np.transpose([*[done["gates"]] * 3, done["heavy"]])
+                rain[place], skipped[place, done["skipped"]] = done["rain"], 1
+        _add(totals.of_further(name), rows, block, counts, skipped, rain)
+
+
+def _add(totals: Totals, rows: Rows, block: Columns, counts: np.ndarray, skipped: np.ndarray, rain: np.ndarray) -> None:
     times, angles = block["time"], block["fixed_angle"]
     if "elevation" in totals.by and rows.stack.grid.mode != "rhi":
         volumes, sweeps = np.nonzero(np.arange(angles.shape[1]) < block["n_sweeps"][:, None])
         rain = np.where((sweeps == block["rain_sweep"][volumes])[:, None], rain[volumes], 0)
-        counts, skipped, times, angles = (
-            counts[volumes, sweeps],
-            skipped[volumes, sweeps],
-            times[volumes],
-            angles[volumes, sweeps],
-        )
+        counts, skipped, angles = (values[volumes, sweeps] for values in (counts, skipped, angles))
+        times = times[volumes]
     else:
         counts, skipped, angles = counts.sum(1, np.int64), skipped.sum(1), np.full(len(times), np.nan)
-    amounts = np.concatenate([counts, rain[..., None], skipped.reshape(-1, len(ROWS), 1)], axis=-1)
-    totals.add(rows.stack.site, times, angles, amounts)
+    totals.add(rows.stack.site, times, angles, np.concatenate([counts, rain[..., None], skipped[..., None]], axis=-1))

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import UsageError, suggestion
-from ..flags import KEPT_ROW, MEASURES, PAPER_TESTS, RESTORED_ROW, ROWS
-from ..storage import PathLike, write_bytes
+from ..files.storage import PathLike, write_bytes
+from ..model.errors import UsageError, suggestion
+from ..model.flags import FURTHER_ROW, KEPT_ROW, MEASURES, PAPER_TESTS, RESTORED_ROW, ROWS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +42,10 @@ class Totals:
     def __init__(self, by: list[str]) -> None:
         self.by = by
         self.sums: dict[tuple[object, ...], np.ndarray] = {}
+        self.further: dict[str, Totals] = {}  # of each test without a bit of its own, as a table of one row
+
+    def of_further(self, name: str) -> "Totals":
+        return self.further.setdefault(name, Totals(self.by))
 
     def add(self, site: str, seconds: np.ndarray, elevation: np.ndarray, amounts: np.ndarray) -> None:
         """Entries along the first axis, with times in seconds since 1970, and NaN as an RHI's elevation."""
@@ -65,9 +69,14 @@ class Totals:
 
         keys = sorted(self.sums)
         everything = np.stack([self.sums[key] for key in keys])
-        active = everything[..., 0].reshape(-1, len(ROWS)).sum(0) > 0
+        for own in self.further.values():
+            none = 0 * everything[0][..., :1, :]
+            everything = np.concatenate([everything, np.stack([own.sums.get(key, none) for key in keys])], -2)
+        names = (*ROWS, *self.further)
+        active = everything[..., 0].reshape(-1, len(names)).sum(0) > 0
         sums = everything if variant is None else everything[:, variant]
-        rows = [row for row, name in enumerate(ROWS) if name in (*PAPER_TESTS, "kept", *also) or active[row]]
+        order = (*range(FURTHER_ROW), *range(len(ROWS), len(names)), RESTORED_ROW, KEPT_ROW)
+        rows = [row for row in order if names[row] in (*PAPER_TESTS, "kept", *also, *self.further) or active[row]]
         amounts = dict(zip(AMOUNTS, np.moveaxis(sums, -1, 0), strict=False))
 
         def share(name: str) -> np.ndarray:
@@ -83,7 +92,7 @@ class Totals:
             name: np.repeat(_labels(name, [key[place] for key in keys]), len(rows))
             for place, name in enumerate(self.by)
         }
-        columns["test"] = np.tile(np.array(ROWS, object)[rows], len(keys))
+        columns["test"] = np.tile(np.array(names, object)[rows], len(keys))
         columns |= {name: count(name) for name in MEASURES[:3]}
         columns |= {"echo_share": share("gates"), "heavy_echo_share": share("gates_heavy"), "rain_share": share("rain")}
         return pd.DataFrame(columns | {name: count(name) for name in AMOUNTS[5:] if name in amounts})

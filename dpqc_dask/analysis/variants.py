@@ -9,24 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..campaign.batch import Failure
-from ..campaign.clusters import Compute
-from ..campaign.dispatch import Progress, map_items
-from ..campaign.grouping import assembled
-from ..campaign.inputs import Campaign, Inputs, Request, gather, input_names
-from ..campaign.listing import Item
-from ..campaign.preview import outline_of
-from ..campaign.recorded import is_store, recorded_campaign
-from ..campaign.tasks import ReadingJob
-from ..errors import ReadError, UsageError, warn
-from ..flags import ROWS
-from ..selection import Selection, Sites
+from ..catalog.inputs import Campaign, Inputs, Request, gather, input_names
+from ..catalog.listing import Item
+from ..catalog.recorded import is_store, recorded_campaign
+from ..files.storage import Options, PathLike, concurrently
+from ..model.errors import ReadError, UsageError, warn
+from ..model.flags import ROWS
+from ..model.options import picked, takes
+from ..model.selection import Selection
+from ..model.text import blaming
+from ..model.volume import Grid
+from ..run.batch import Failure
+from ..run.clusters import Compute
+from ..run.dispatch import Progress, map_items
+from ..run.grouping import assembled
+from ..run.preview import outline_of
+from ..run.tasks import ReadingJob
 from ..settings import Settings
-from ..settings.layers import Overrides
 from ..settings.render import toml_value
-from ..storage import Options, PathLike, concurrently
-from ..text import blaming
-from ..volume import Grid
+from ..steps.pipeline import judge
+from ..steps.scan import Scan, Verdict
+from ..steps.tally import count_changes, count_further, count_gates, rain_weights, sum_rain
 from .statistics import optional_rows
 from .tables import AMOUNTS, Totals, chosen_groups, skip_counts
 from .variations import Variant, Vary, label, parse_variants
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@takes(Request, Compute)
 def whatif(
     inputs: Inputs,
     vary: Vary,
@@ -44,18 +48,9 @@ def whatif(
     grid: bool = False,
     sample: int | None = None,
     seed: int = 0,
-    overrides: Overrides = (),
-    sites: Sites = None,
-    start: Any = None,
-    end: Any = None,
-    soundings: PathLike | None = None,
-    calibration: PathLike | None = None,
-    overpasses: PathLike | None = None,
-    overpass_minutes: float | None = None,
-    source_options: Options = None,
     storage_options: Options = None,
     progress: Progress | None = None,
-    **compute: Any,
+    **options: Any,
 ) -> "pd.DataFrame":
     """The table of `stats` for the base settings and each variant, with the gates gained and lost.
 
@@ -64,10 +59,8 @@ def whatif(
     """
     import pandas as pd
 
-    variants, totals, where = parse_variants(vary, grid), Totals(chosen_groups(by)), Compute(**compute)
-    request = Request(
-        settings, overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes, source_options
-    )
+    variants, totals, where = parse_variants(vary, grid), Totals(chosen_groups(by)), picked(Compute, options)
+    request = picked(Request, options, settings=settings)
     names = input_names(inputs)
     from_store = len(names) == 1 and is_store(names[0], storage_options)
     campaign = recorded_campaign(names[0], request, storage_options) if from_store else gather(names, request)
@@ -91,7 +84,9 @@ def whatif(
             elif result is not None and (result.site, result.time, result.grid) not in seen:
                 seen.add((result.site, result.time, result.grid))
                 seconds = np.full(len(result.angles), np.datetime64(result.time, "s").astype(np.int64))
-                totals.add(result.site, seconds, result.angles, result.amounts)
+                totals.add(result.site, seconds, result.angles, result.amounts[:, :, : len(ROWS)])
+                for place, name in enumerate(result.further, len(ROWS)):
+                    totals.of_further(name).add(result.site, seconds, result.angles, result.amounts[:, :, [place]])
     if not seen and failed:
         raise ReadError("no volume could be used; the first was {}: {}".format(*next(iter(failed.items()))))
     if not seen:
@@ -137,6 +132,7 @@ class _Tally:
     grid: Grid
     angles: np.ndarray
     amounts: np.ndarray  # by angle, variant, row and amount
+    further: list[str]  # the tests whose rows follow the fixed ones
 
 
 @dataclass
@@ -146,10 +142,6 @@ class _Varying(ReadingJob):
     _settings: dict[str, list[Settings]] = field(default_factory=dict)
 
     def process(self, item: Item, fetched: Any) -> _Tally | None:
-        from ..qc.judge import Verdict, judge
-        from ..qc.scan import Scan
-        from ..qc.tally import count_changes, count_gates, rain_weights, sum_rain
-
         loaded = self.load(item, fetched)
         if loaded is None:
             return None
@@ -158,11 +150,15 @@ class _Varying(ReadingJob):
             self._settings = {effective.resolved.text: [effective.settings.updated(v) for v in self.variants]}
         varied = self._settings[effective.resolved.text]
         lowest = volume.lowest_ppi()
-        amounts = np.zeros((len(volume.sweeps) if self.by_elevation else 1, len(varied), len(ROWS), len(AMOUNTS)))
+        further = list(dict.fromkeys(s.name for own in varied for s in own.active_steps if s.is_test and s.is_further))
+        rows = len(ROWS) + len(further)
+        amounts = np.zeros((len(volume.sweeps) if self.by_elevation else 1, len(varied), rows, len(AMOUNTS)))
         for place, sweep in enumerate(volume.sweeps):
             scan, rain = Scan.of_sweep(volume, sweep), {}
+            scan.facts["melting_level"] = effective.melting_level
             base: Verdict | None = None
-            for settings, sums in zip(varied, amounts[place * self.by_elevation], strict=True):
+            for settings, table in zip(varied, amounts[place * self.by_elevation], strict=True):
+                sums, weights = table[: len(ROWS)], None
                 as_base = base if settings == varied[0] else None
                 verdict = as_base or judge(scan, settings, settings.height_km(effective.melting_level), flags_only=True)
                 base = base or verdict
@@ -171,8 +167,17 @@ class _Varying(ReadingJob):
                     start = settings.cz.source, settings.calibration.dbz
                     if start not in rain:
                         rain = {start: rain_weights(verdict, sweep)}
-                    sums[:, 4] = sum_rain(verdict, rain[start])
+                    sums[:, 4] = sum_rain(verdict, weights := rain[start])
                 sums[:, 5] += skip_counts(verdict.skipped)
                 sums[:, 6:] += count_changes(base, verdict)
+                for name, row in zip(further, table[len(ROWS) :], strict=True):
+                    gates, heavy, rained = count_further(verdict, name, weights)
+                    gained, lost = (
+                        int((one.further[name] & (other.flags == 0)).sum()) if name in one.further else 0
+                        for one, other in ((base, verdict), (verdict, base))
+                    )
+                    row += gates, gates, gates, heavy, rained, bool(verdict.further_skipped.get(name)), gained, lost
         angles = [math.nan if sweep.grid.mode == "rhi" else sweep.fixed_angle for sweep in volume.sweeps]
-        return _Tally(volume.site, volume.time, volume.sweeps[0].grid, np.array(angles[: len(amounts)]), amounts)
+        return _Tally(
+            volume.site, volume.time, volume.sweeps[0].grid, np.array(angles[: len(amounts)]), amounts, further
+        )

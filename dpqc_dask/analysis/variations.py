@@ -6,10 +6,10 @@ from decimal import Decimal, InvalidOperation
 from itertools import product
 from typing import Any
 
-from ..errors import UsageError
+from ..model.errors import UsageError
+from ..model.text import blaming
 from ..settings.layers import parse_value
 from ..settings.render import toml_value
-from ..text import blaming
 
 MAX_VARIANTS = 1000
 Vary = str | Iterable[str] | Mapping[str, Any]

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
+from ..model.errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
 from . import analysis, processing, products, upkeep
 from .output import log_to_terminal, tell
 

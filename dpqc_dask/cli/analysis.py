@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from ..model.options import takes
 from . import options as o
 from .output import counted, progress_bar, say, say_failures, say_table
 
@@ -32,16 +33,14 @@ def _say_skips(table: "pd.DataFrame") -> None:
         say(f"Where a sweep lacks their field, these tests were skipped and its echo was kept: {', '.join(skipped)}")
 
 
-def stats(
-    store: o.Store, by: o.By = None, output: o.OutTable = None, site: o.Site = None, start: o.Start = None,
-    end: o.End = None,
-) -> None:  # fmt: skip
+@takes(o.Selecting)
+def stats(store: o.Store, by: o.By = None, output: o.OutTable = None, **options: Any) -> None:
     """Tabulate what each test removed: gates, and shares of echo, heavy echo and rain."""
     from ..analysis import statistics, tables
 
     if output:
         tables.table_kind(output)
-    table = statistics.stats(store, by, sites=site, start=start, end=end)
+    table = statistics.stats(store, by, **options)
     if output:
         tables.write_table(table, output)
         say(f"wrote {counted(len(table), 'row')} to {output}")
@@ -50,6 +49,7 @@ def stats(
     _say_skips(table)
 
 
+@takes(o.Requesting, o.Computing)
 def whatif(
     inputs: o.Inputs,
     vary: Annotated[list[str], Option(metavar="KEY=VALUES", help="A list or start:stop:step; may be repeated.")],
@@ -59,23 +59,10 @@ def whatif(
     plot: Annotated[str | None, Option(metavar="PNG", help="Draw the curves. [default: beside -o]")] = None,
     sample: Annotated[int | None, Option(metavar="N", help="Use a random subset of the volumes.")] = None,
     seed: Annotated[int, Option(metavar="N", help="Decides the sample.")] = 0,
-    settings: o.SettingsFile = None,
-    overrides: o.Set = None,
-    soundings: o.Soundings = None,
-    calibration: o.Calibration = None,
-    overpasses: o.Overpasses = None,
-    overpass_minutes: o.OverpassMinutes = None,
-    site: o.Site = None,
-    start: o.Start = None,
-    end: o.End = None,
-    anon: o.Anon = False,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
-    timeout: o.Timeout = 300,
+    **options: Any,
 ) -> None:
     """Compute exactly what other settings would keep. INPUT may also be a store."""
-    o.prestart_if_local(workers, scheduler, cluster)
+    o.prestart_if_local(options)
     from ..analysis import tables, variants
 
     if output:
@@ -85,11 +72,8 @@ def whatif(
         tables.picture_kind(plot)
     with progress_bar("volumes") as progress:
         table = variants.whatif(
-            inputs, vary, settings, by=by, grid=grid, sample=sample, seed=seed, overrides=overrides or (), sites=site,
-            start=start, end=end, soundings=soundings, calibration=calibration, overpasses=overpasses,
-            overpass_minutes=overpass_minutes, source_options=o.source_options(anon), progress=progress,
-            workers=workers, scheduler=scheduler, cluster=cluster, timeout=timeout,
-        )  # fmt: skip
+            inputs, vary, by=by, grid=grid, sample=sample, seed=seed, progress=progress, **o.for_python(options)
+        )
     if output:
         tables.write_table(table, output)
         say(f"wrote {counted(len(table), 'row')} to {output}")
@@ -115,36 +99,23 @@ def whatif(
     say_failures(table.attrs["failed"])
 
 
-def clutter(
-    store: o.Store,
-    output: o.OutFolder,
-    site: o.Site = None,
-    start: o.Start = None,
-    end: o.End = None,
-    max_range_km: o.MaxRange = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
-) -> None:
+@takes(o.Selecting, o.Computing, without=("timeout",))
+def clutter(store: o.Store, output: o.OutFolder, max_range_km: o.MaxRange = None, **options: Any) -> None:
     """Map how often each place on the lowest sweep has echo, and what removes it."""
     from ..analysis.clutter import write_clutter_maps
 
-    for picture in write_clutter_maps(
-        store, output, sites=site, start=start, end=end, max_range_km=max_range_km, workers=workers,
-        scheduler=scheduler, cluster=cluster,
-    ):  # fmt: skip
+    for picture in write_clutter_maps(store, output, max_range_km=max_range_km, **options):
         say(f"wrote {picture}")
 
 
+@takes(o.Selecting)
 def report(
     store: o.Store,
     output: Annotated[str, Option("--output", "-o", metavar="HTML", help="The page to write.")],
-    site: o.Site = None,
-    start: o.Start = None,
-    end: o.End = None,
+    **options: Any,
 ) -> None:
     """Write one self-contained page for the daily review."""
-    from ..analysis import review
+    from ..analysis import report as report_page
 
-    review.report(store, output, sites=site, start=start, end=end)
+    report_page.report(store, output, **options)
     say(f"wrote {output}")

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -25,6 +26,7 @@ Calibration = Annotated[str | None, _option("--calibration", "CSV", "Offsets by 
 Overpasses = Annotated[str | None, _option("--overpasses", "CSV", "Only volumes near these sites and times.")]
 OverpassMinutes = Annotated[float | None, _option("--overpass-minutes", "N", "Before and after each. [default: 5]")]
 Anon = Annotated[bool, Option("--anon", help="Read s3:// inputs without credentials.")]
+Plugin = Annotated[list[str] | None, _option("--plugin", "FILE", "A file or module with steps; may be repeated.")]
 
 Site = Annotated[list[str] | None, _option("--site", "ID", "Only these sites; a list, or repeated.")]
 Start = Annotated[str | None, _option("--start", "T", "From this time (UTC unless it has a zone).")]
@@ -41,12 +43,56 @@ Timeout = Annotated[float, Option("--timeout", metavar="SECONDS", help="The long
 Force = Annotated[bool, Option("--force", help="Redo what is up to date too.")]
 
 
-def prestart_if_local(workers: int | None, scheduler: str | None, cluster: str | None) -> None:
-    if workers != 0 and not scheduler and not cluster:
-        from ..campaign.prestart import prestart_workers
+@dataclass
+class Selecting:
+    sites: Site = None
+    start: Start = None
+    end: End = None
+
+
+@dataclass
+class Slicing(Selecting):
+    sweeps: Sweeps = None
+    fields: Fields = None
+    max_range_km: MaxRange = None
+
+
+@dataclass
+class Setting:
+    settings: SettingsFile = None
+    overrides: Set = None
+    plugins: Plugin = None
+
+
+@dataclass
+class Reading(Setting):
+    soundings: Soundings = None
+    anon: Anon = False
+
+
+@dataclass
+class Requesting(Selecting, Reading):
+    calibration: Calibration = None
+    overpasses: Overpasses = None
+    overpass_minutes: OverpassMinutes = None
+
+
+@dataclass
+class Computing:
+    workers: Workers = None
+    scheduler: Scheduler = None
+    cluster: Cluster = None
+    timeout: Timeout = 300
+
+
+def for_python(options: dict[str, Any]) -> dict[str, Any]:
+    """The options under the names and in the forms that the functions take."""
+    given = {name: value for name, value in options.items() if value is not None and name != "anon"}
+    return given | ({"source_options": {"anon": True}} if options.get("anon") else {})
+
+
+def prestart_if_local(options: dict[str, Any]) -> None:
+    if options.get("workers") != 0 and not options.get("scheduler") and not options.get("cluster"):
+        from ..run.prestart import prestart_workers
 
         prestart_workers()
-
-
-def source_options(anon: bool) -> dict[str, Any] | None:
-    return {"anon": True} if anon else None

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import typer
 
-from ..errors import redact
+from ..model.errors import redact
 
 _SHOWN_FAILURES = 50
 

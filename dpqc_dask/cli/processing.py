@@ -5,62 +5,43 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import UsageError
+from ..model.errors import UsageError
+from ..model.options import picked, takes
 from . import options as o
 from .output import counted, progress_bar, say, say_failures, say_table
 
 if TYPE_CHECKING:
-    from ..campaign.runner import Summary
+    from ..run.runner import Summary
 
 
+@takes(o.Requesting, o.Computing)
 def run(
     inputs: o.Inputs,
     output: Annotated[str | None, typer.Option("--output", "-o", metavar="STORE", help="A path or URL.")] = None,
-    settings: o.SettingsFile = None,
-    overrides: o.Set = None,
-    soundings: o.Soundings = None,
-    calibration: o.Calibration = None,
-    overpasses: o.Overpasses = None,
-    overpass_minutes: o.OverpassMinutes = None,
-    site: o.Site = None,
-    start: o.Start = None,
-    end: o.End = None,
-    anon: o.Anon = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only count volumes and bytes.")] = False,
     force: o.Force = False,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
-    timeout: o.Timeout = 300,
+    **options: Any,
 ) -> None:
     """Quality control radar files into a Zarr store. Typing it again finishes or updates the work."""
-    request: dict[str, Any] = {
-        "settings": settings, "overrides": overrides or (), "sites": site, "start": start, "end": end,
-        "soundings": soundings, "calibration": calibration, "overpasses": overpasses,
-        "overpass_minutes": overpass_minutes, "source_options": o.source_options(anon),
-    }  # fmt: skip
     if dry_run:
-        _preview(inputs, output, request, force)
+        _preview(inputs, output, o.for_python(options), force)
         return
     if not output:
         raise UsageError("say where the results go, with -o STORE")
-    o.prestart_if_local(workers, scheduler, cluster)
-    from ..campaign.runner import reprocess
+    o.prestart_if_local(options)
+    from ..run.runner import reprocess
 
     with progress_bar("volumes") as progress:
-        summary = reprocess(
-            inputs, output, workers=workers, scheduler=scheduler, cluster=cluster, timeout=timeout, force=force,
-            progress=progress, **request,
-        )  # fmt: skip
+        summary = reprocess(inputs, output, force=force, progress=progress, **o.for_python(options))
     _say_summary(summary, output)
 
 
 def _preview(inputs: list[str], output: str | None, request: dict[str, Any], force: bool) -> None:
-    from ..campaign.inputs import Request, gather
-    from ..campaign.preview import preview
-    from ..storage import Folder
+    from ..catalog.inputs import Request, gather
+    from ..files.storage import Folder
+    from ..run.preview import preview
 
-    loads = preview(gather(inputs, Request(**request)), Folder(output) if output else None, force)
+    loads = preview(gather(inputs, picked(Request, request)), Folder(output) if output else None, force)
     rows = [(site, load.volumes, load.bytes, load.to_do) for site, load in loads.items()]
     total = ("total", *(sum(row[column] for row in rows) for column in (1, 2, 3)))  # type: ignore[misc]
     say_table(
@@ -116,16 +97,17 @@ def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help=
         say(f"failed: {failure['source']}: {failure['cause']}")
 
 
-def settings(settings: o.SettingsFile = None, overrides: o.Set = None) -> None:
+@takes(o.Setting)
+def settings(**options: Any) -> None:
     """Print the full settings as commented TOML."""
     from ..settings import load_settings
 
-    typer.echo(load_settings(settings, overrides or ()).to_toml(), nl=False)
+    typer.echo(load_settings(options.pop("settings"), **o.for_python(options)).to_toml(), nl=False)
 
 
 def demo(output: o.OutFolder = "dpqc-demo", workers: o.Workers = None) -> None:
     """Simulate a small campaign and run everything on it. Needs no data and no network."""
-    o.prestart_if_local(workers, None, None)
+    o.prestart_if_local({"workers": workers})
     from ..demo import run_demo
 
     say("These data are simulated: two radars with rain, a melting layer, insects, clutter, AP and a spike.")

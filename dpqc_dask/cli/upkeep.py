@@ -1,32 +1,28 @@
 """The commands that look after a store."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from ..model.options import takes
 from . import options as o
 from .output import counted, progress_bar, say
 
 
+@takes(o.Computing)
 def verify(
     store: o.Store,
     quick: Annotated[bool, typer.Option("--quick", help="Check shards for presence and size alone.")] = False,
     repair: Annotated[
         bool, typer.Option("--repair", help="Rebuild what can be, and mark the rest to be redone.")
     ] = False,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
-    timeout: o.Timeout = 300,
+    **options: Any,
 ) -> None:
     """Check every object of a store. The status is 0 if it is whole, and 1 if not."""
-    from ..campaign.verification import verify_store
+    from ..run.verification import verify_store
 
     with progress_bar("volumes") as progress:
-        result = verify_store(
-            store, quick=quick, repair=repair, progress=progress, workers=workers, scheduler=scheduler,
-            cluster=cluster, timeout=timeout,
-        )  # fmt: skip
+        result = verify_store(store, quick=quick, repair=repair, progress=progress, **options)
     for label, problems in (("repaired", result.repaired), ("damaged", result.problems)):
         for problem in problems:
             say(f"{label}: {problem.what}: {problem.cause}")
@@ -38,18 +34,17 @@ def verify(
     raise typer.Exit(1)
 
 
+@takes(o.Selecting)
 def remove(
     store: o.Store,
-    site: o.Site = None,
-    start: o.Start = None,
-    end: o.End = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the volumes.")] = False,
+    **options: Any,
 ) -> None:
     """Take the chosen volumes out of a store, for good."""
+    from ..model.times import iso
     from ..store.removal import remove_volumes
-    from ..times import iso
 
-    volumes = remove_volumes(store, sites=site, start=start, end=end, dry_run=dry_run)
+    volumes = remove_volumes(store, dry_run=dry_run, **options)
     for volume in volumes:
         say(f"{volume.site} {iso(volume.time) if volume.time else '(time lost)'}  {volume.source}")
     say(f"{store}: {'would remove' if dry_run else 'removed'} {counted(len(volumes), 'volume')}")

@@ -6,12 +6,12 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from ..campaign.clusters import Compute
-from ..campaign.dispatch import Progress
-from ..campaign.runner import Summary, reprocess
-from ..errors import UsageError
-from ..storage import Folder, PathLike
-from ..volume import Volume
+from ..files.storage import Folder, PathLike
+from ..model.errors import UsageError
+from ..model.volume import Volume
+from ..run.clusters import Compute
+from ..run.dispatch import Progress
+from ..run.runner import Summary, reprocess
 from .simulation import MELTING_LEVEL_KM, RADARS, simulate_volume
 
 START = datetime(2024, 6, 1, 18)
@@ -45,9 +45,13 @@ def run_demo(
     output: PathLike, workers: int | None = None, progress: Progress | None = None
 ) -> tuple[Summary, dict[str, str]]:
     """Returns the run's summary, and where each product is."""
-    from .. import explain, export_uf, plot_store, report, stats
+    from ..analysis.explanation import explain
+    from ..analysis.quicklook import plot_store
+    from ..analysis.report import report
+    from ..analysis.statistics import stats
     from ..analysis.tables import write_table
     from ..export.cfradial import encode_cfradial
+    from ..export.run import export_uf
     from ..export.uf import encode_uf
 
     folder, compute = Folder(output), Compute(workers=workers)

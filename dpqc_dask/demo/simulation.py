@@ -5,8 +5,8 @@ from datetime import datetime
 
 import numpy as np
 
-from ..qc.ray import EARTH_KM
-from ..volume import Gates, Grid, Sweep, Volume
+from ..model.volume import Gates, Grid, Sweep, Volume
+from ..steps.beam import EARTH_KM
 
 MELTING_LEVEL_KM = 4.2
 KINDS = ("nothing", "precipitation", "insects", "clutter", "ap", "spike")

@@ -10,13 +10,21 @@ import netCDF4
 import numpy as np
 
 from .. import __version__
-from ..fields import FIELDS, field_bits
+from ..model.fields import FIELDS, field_bits
+from ..model.times import iso
+from ..model.volume import (
+    POSITION,
+    SWEEP_MODES,
+    SWEEP_NUMBERS,
+    VOLUME_NUMBERS,
+    Sweep,
+    Volume,
+    range_attrs,
+)
 from ..read.cfradial import VOLUME_ATTRIBUTE
 from ..read.hdf import HDF5_LOCK
 from ..read.level2_records import SPEED_OF_LIGHT
 from ..store.layout import BULK, MISSING
-from ..times import iso
-from ..volume import POSITION, SWEEP_MODES, SWEEP_NUMBERS, VOLUME_NUMBERS, Sweep, Volume, range_attrs, variable_attrs
 from .uf import UnfitError
 
 _TEXT_LENGTH = 32
@@ -50,7 +58,7 @@ def encode_cfradial(volume: Volume, fields: Sequence[str], *, part: bool = False
             _write_rays(file, volume, [volume.sweeps[place] for place in in_time])
             _write_sweeps(file, volume.sweeps, in_time, fields, part)
             for name in fields:
-                _write_field(file, [volume.sweeps[place] for place in in_time], name)
+                _write_field(file, volume, [volume.sweeps[place] for place in in_time], name)
             if part:
                 file.setncattr(VOLUME_ATTRIBUTE, file.title)
         return path.read_bytes()
@@ -138,27 +146,25 @@ def _write_rays(file: Any, volume: Volume, sweeps: list[Sweep]) -> None:
         _add(file, "frequency", ("frequency",), hertz, units="s-1", meta_group="instrument_parameters")
 
 
-def _write_field(file: Any, sweeps: list[Sweep], name: str) -> None:
-    shape = len(file.dimensions["time"]), len(file.dimensions["range"])
-    packed = np.full(
-        shape, BULK[name].fill, np.int16 if name in FIELDS else np.int32
-    )  # the standard has no unsigned type
-    start = 0
+def _write_field(file: Any, volume: Volume, sweeps: list[Sweep], name: str) -> None:
+    attrs = volume.attrs_of(name) | {"coordinates": "elevation azimuth range"}
+    padding: Any
+    if name in FIELDS:
+        dtype, fill, padding = "i2", MISSING, MISSING
+        attrs |= {"scale_factor": FIELDS[name].step, "add_offset": 0.0}
+    elif name in volume.further_fields:
+        dtype, fill, padding = "f4", MISSING, MISSING
+    else:  # the standard has no unsigned type
+        dtype, fill, padding = "i4" if len(attrs["flag_masks"]) < 32 else "i8", -1, BULK[name].fill
+        attrs |= {"flag_masks": np.array(attrs["flag_masks"], dtype), "units": "1", "is_discrete": "true"}
+    packed, start = np.full((len(file.dimensions["time"]), len(file.dimensions["range"])), padding, dtype), 0
     for sweep in sweeps:
         if name in sweep.fields:
             values = sweep.values(name)
-            if name in FIELDS:
-                values = np.nan_to_num(np.rint(values / FIELDS[name].step).clip(-32767, 32767), nan=MISSING)
-            packed[start : start + sweep.rays, : sweep.gates] = values
+            values = np.rint(values / FIELDS[name].step).clip(-32767, 32767) if name in FIELDS else values
+            packed[start : start + sweep.rays, : sweep.gates] = np.nan_to_num(values, nan=fill)
         start += sweep.rays
-    attrs = variable_attrs(name) | {"coordinates": "elevation azimuth range"}
-    if name in FIELDS:
-        attrs |= {"scale_factor": FIELDS[name].step, "add_offset": 0.0}
-    else:
-        attrs |= {"flag_masks": np.array(attrs["flag_masks"], np.int32), "units": "1", "is_discrete": "true"}
-    variable = file.createVariable(
-        name, packed.dtype, ("time", "range"), zlib=True, complevel=1, fill_value=MISSING if name in FIELDS else -1
-    )
+    variable = file.createVariable(name, dtype, ("time", "range"), zlib=True, complevel=1, fill_value=fill)
     variable.set_auto_maskandscale(False)
     variable.setncatts(attrs)
     variable[...] = packed

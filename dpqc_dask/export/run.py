@@ -2,82 +2,52 @@
 
 import gzip
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
-from ..campaign.clusters import Compute
-from ..campaign.dispatch import Progress
-from ..campaign.outputs import Outputs, Slice, SliceJob, Written, file_stem, write_slice
-from ..fields import FIELDS
-from ..selection import Selection, Sites
+from ..files.storage import PathLike
+from ..model.options import takes
+from ..model.times import iso
+from ..model.volume import Grid, Volume
+from ..run.clusters import Compute
+from ..run.outputs import Choice, Outputs, SliceJob, Written, file_stem, write_slice
 from ..settings import Settings
+from ..settings.model import plugin_values
 from ..settings.parameter_file import format_parameter_file
-from ..storage import Folder, Options, PathLike
+from ..settings.render import toml_value
 from ..store.layout import stack_name
 from ..store.packed import Row
 from ..store.volumes import StoredVolume
-from ..times import iso
-from ..volume import Grid, Volume
 
 _REVISION = 2  # raise it when a correction changes the files, so that they are written again
 _FLAGS = ("qc_flags", "qc_restored")
 
 
+@takes(Choice, Compute)
 def export_uf(
-    store: PathLike,
-    output: PathLike,
-    *,
-    sites: Sites = None,
-    start: Any = None,
-    end: Any = None,
-    sweeps: int | str | Iterable[int] | None = None,
-    fields: str | Iterable[str] | None = None,
-    max_range_km: float | None = None,
-    drop_repeats: bool = False,
-    compress: bool = True,
-    wrap_phase: bool = False,
-    force: bool = False,
-    storage_options: Options = None,
-    output_options: Options = None,
-    progress: Progress | None = None,
-    **compute: Any,
-) -> Outputs:
+    store: PathLike, output: PathLike, *, drop_repeats: bool = False, compress: bool = True, wrap_phase: bool = False,
+    force: bool = False, **options: Any,
+) -> Outputs:  # fmt: skip
     """Write UF and parameter files in GPM-GV's layout. Files that are current are skipped.
 
-    `drop_repeats` leaves out SAILS and MRLE sweeps. `wrap_phase` puts PH on 0..360, as RSL's C
-    version needs. `compute` is client, workers, scheduler, cluster or timeout, as for `reprocess`.
+    `drop_repeats` leaves out SAILS and MRLE sweeps. `wrap_phase` puts PH on 0..360, as RSL's C version needs.
     """
-    chosen = Slice.of(sweeps, fields, max_range_km, drop_repeats)
-    folders = Folder(store, storage_options), Folder(output, output_options)
-    job = _Export(*folders, chosen, ".uf.gz" if compress else ".uf", wrap_phase, force)
-    return write_slice(job, Selection.of(sites, start, end), Compute(**compute), progress)
+    job = partial(_Export, ending=".uf.gz" if compress else ".uf", wrap_phase=wrap_phase, force=force)
+    return write_slice(job, store, output, options | {"drop_repeats": drop_repeats})
 
 
+@takes(Choice, Compute)
 def export_cfradial(
-    store: PathLike,
-    output: PathLike,
-    *,
-    sites: Sites = None,
-    start: Any = None,
-    end: Any = None,
-    sweeps: int | str | Iterable[int] | None = None,
-    fields: str | Iterable[str] | None = None,
-    max_range_km: float | None = None,
-    drop_repeats: bool = False,
-    force: bool = False,
-    storage_options: Options = None,
-    output_options: Options = None,
-    progress: Progress | None = None,
-    **compute: Any,
+    store: PathLike, output: PathLike, *, drop_repeats: bool = False, force: bool = False, **options: Any
 ) -> Outputs:
     """As `export_uf`, but CfRadial 1.4 with `qc_flags`."""
-    chosen = Slice.of(sweeps, fields, max_range_km, drop_repeats)
-    job = _Export(Folder(store, storage_options), Folder(output, output_options), chosen, ".nc", False, force)
-    return write_slice(job, Selection.of(sites, start, end), Compute(**compute), progress)
+    job = partial(_Export, ending=".nc", wrap_phase=False, force=force)
+    return write_slice(job, store, output, options | {"drop_repeats": drop_repeats})
 
 
 @dataclass
@@ -85,9 +55,6 @@ class _Export(SliceJob):
     ending: str
     wrap_phase: bool
     force: bool
-
-    def warm_up(self) -> None:
-        from . import uf  # noqa: F401
 
     def process(self, item: StoredVolume, fetched: Any) -> Written:
         rows, result = item.rows(self.store), Written()
@@ -106,7 +73,7 @@ class _Export(SliceJob):
             ):
                 result.current.append(key)
                 continue
-            names = [*(self.slice.fields or FIELDS), *(_FLAGS if self.ending == ".nc" else ())]
+            names = [*self.slice.names(item), *(_FLAGS if self.ending == ".nc" else ())]
             volume = self.slice.cropped(item.load(self.store, names, numbers, rows))
             data = self._encode(
                 volume, [name for name in names if any(name in s.fields for s in volume.sweeps)], result, part
@@ -143,8 +110,13 @@ class _Export(SliceJob):
             from .cfradial import encode_cfradial
 
             return encode_cfradial(volume, names, part=part)
-        from .uf import encode_uf, range_drift
+        from .uf import UnfitError, encode_uf, range_drift
 
+        if long := [name for name in names if len(name) > 2]:
+            if self.slice.fields:
+                raise UnfitError(f"UF's names have two letters, and {long[0]} has more; use --format cfradial")
+            result.warnings.append(f"{', '.join(long)} is left out, since UF's names have two letters")
+            names = [name for name in names if name not in long]
         if max(map(range_drift, volume.sweeps)) > 0.1:
             result.warnings.append(
                 "UF's whole metres displace the far gates by over a tenth of a gate; CfRadial is exact"
@@ -172,7 +144,13 @@ def _parameter_file(volume: Volume, identity: str) -> str:
         "Melting_Level": attrs["sounding"] and f"{attrs['melting_level'] / 1000:.3f} KM",
         "Skipped_Tests": attrs["skipped_tests"],
         "Software": f"dpqc-dask {attrs['package_version']}, exported by {__version__}",
+        "Plugins": " ".join(
+            [
+                attrs.get("plugins", ""),
+                *(f"{key}={toml_value(value)}" for key, value in plugin_values(attrs["settings"]).items()),
+            ]
+        ).strip(),
         "Export_ID": identity,
     }
-    settings = Settings.model_validate_json(attrs["settings"])
+    settings = Settings.recorded(attrs["settings"])
     return format_parameter_file(settings, volume.time, attrs["melting_level"], notes)

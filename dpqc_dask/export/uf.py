@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import jit
-from ..errors import DpqcError
-from ..volume import Coded, Sweep, Volume
+from ..model.compiled import jit
+from ..model.errors import DpqcError
+from ..model.volume import Coded, Sweep, Volume
 
 MISSING = -32768
 # RSL overruns its buffers beyond these.
@@ -23,8 +23,13 @@ class UnfitError(DpqcError):
     """A slice that the format cannot hold."""
 
 
-def _scale(name: str) -> int:
-    return 10 if name == "PH" else 100  # at 100, phase would overflow above 327.67
+def _scale(volume: Volume, name: str) -> int:
+    if name not in volume.further_fields:
+        return 10 if name == "PH" else 100  # at 100, phase would overflow above 327.67
+    top = max(
+        (np.fmax.reduce(abs(s.values(name)), None, initial=0) for s in volume.sweeps if name in s.fields), default=0
+    )
+    return next((scale for scale in (10_000, 100, 10) if top * scale <= 32767), 1)
 
 
 def _words(what: str, values: Any, scale: float = 1) -> np.ndarray:
@@ -95,7 +100,7 @@ def encode_uf(volume: Volume, fields: Sequence[str]) -> bytes:
     if sum(sweep.rays for sweep in volume.sweeps) > 32767:
         raise UnfitError("UF numbers at most 32,767 rays; choose fewer sweeps with --sweeps")
 
-    blocks, rays_before = [], 0
+    blocks, rays_before, scales = [], 0, {name: _scale(volume, name) for name in fields}
     tables: dict[int, np.ndarray] = {}
     for number, sweep in enumerate(volume.sweeps, 1):
         gates = longest if number == 1 else sweep.gates  # readers size their arrays by the first ray
@@ -104,7 +109,7 @@ def encode_uf(volume: Volume, fields: Sequence[str]) -> bytes:
         framed = np.empty((sweep.rays, length + 4), ">i2")
         framed[:, :2] = framed[:, -2:] = np.array([2 * length], ">i4").view(">i2")
         _fill_ray_headers(framed[:, 1:], volume, sweep, number, rays_before, length)
-        _fill_fields(framed, volume, sweep, fields, gates, tables)
+        _fill_fields(framed, volume, sweep, scales, gates, tables)
         blocks.append(framed.data)
         rays_before += sweep.rays
     return b"".join(blocks)
@@ -137,7 +142,7 @@ def _fill_ray_headers(
 
 
 def _fill_fields(
-    framed: np.ndarray, volume: Volume, sweep: Sweep, fields: Sequence[str], gates: int, tables: dict[int, np.ndarray]
+    framed: np.ndarray, volume: Volume, sweep: Sweep, fields: dict[str, int], gates: int, tables: dict[int, np.ndarray]
 ) -> None:
     word = framed[:, 1:]
     data = _MANDATORY + _OPTIONAL + 1
@@ -159,8 +164,8 @@ def _fill_fields(
     at = data + 3 + 2 * len(fields)
     for place, name in enumerate(fields):
         start = at + _FIELD_HEADER + 2 * (name == "VR")
-        word[:, data + 3 + 2 * place : data + 5 + 2 * place] = *_text(name, 1), at
-        word[:, at : at + _FIELD_HEADER] = start, _scale(name), *shared
+        word[:, data + 3 + 2 * place : data + 5 + 2 * place] = *_text(name.upper().ljust(2), 1), at
+        word[:, at : at + _FIELD_HEADER] = start, fields[name], *shared
         if name == "VR":
             own = sweep.nyquist_velocity if sweep.ray_nyquist is None else sweep.ray_nyquist
             nyquist = np.where(np.isnan(own), sweep.nyquist_velocity, own)
@@ -168,11 +173,11 @@ def _fill_fields(
         values = sweep.fields.get(name)
         count = 0 if values is None else values.shape[1]
         if isinstance(values, Coded):
-            key = hash((id(values.table), _scale(name)))
+            key = hash((id(values.table), fields[name]))
             if key not in tables:
-                tables[key] = _words(name, values.table, _scale(name)).view(np.uint16)
+                tables[key] = _words(name, values.table, fields[name]).view(np.uint16)
             _translate(values.codes, tables[key], framed.view(np.uint16), start + 1)
         elif values is not None:
-            word[:, start : start + count] = _words(name, values, _scale(name))
+            word[:, start : start + count] = _words(name, values, fields[name])
         word[:, start + count : start + gates] = MISSING
         at = start + gates

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any, NamedTuple
 
-from ..errors import ReadError
+from ..model.errors import ReadError
 
 BUNDLE = r"\.(?:tar|tgz|tar\.gz|tar\.bz2)"
 _MOST_SWELLING = 500  # volumes without echo and without compression of their own reach about 100

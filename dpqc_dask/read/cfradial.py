@@ -11,9 +11,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from ..errors import ReadError
-from ..fields import FIELDS, field_names
-from ..volume import SWEEP_NUMBERS, Gates, Identity, Sweep, Volume
+from ..model.errors import ReadError
+from ..model.fields import FIELDS, field_names
+from ..model.volume import SWEEP_NUMBERS, Gates, Identity, Sweep, Volume
 from .geometry import even_grid, placeholder, set_nyquist
 from .hdf import HDF5_LOCK, numbers, text, typical
 from .level2_records import SPEED_OF_LIGHT

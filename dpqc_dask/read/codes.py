@@ -4,19 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import jit
+from ..model.compiled import jit
 
 CORRUPT = -1
-
-
-@jit
-def look_up(codes: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
-    """Fill `values` from the codes, and with NaN beyond their end."""
-    for ray in range(codes.shape[0]):
-        row, out = codes[ray], values[ray]
-        for gate in range(row.size):
-            out[gate] = table[row[gate]]
-        out[row.size :] = np.nan
 
 
 @jit

@@ -7,16 +7,16 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import DpqcError, ReadError, UsageError, warn
-from ..settings import Settings
-from ..sites import meteoswiss_site, site_id
-from ..storage import Options, PathLike
-from ..volume import Volume
+from ..files.storage import Options, PathLike
+from ..model.errors import DpqcError, ReadError, UsageError, warn
+from ..model.sites import meteoswiss_site, site_id
+from ..model.volume import Volume
 from .geometry import rounded_times
 from .joining import joined
 from .limits import Allowance, check_bytes, check_shapes
 from .plausible import checked
 from .services import CHUNK, identity_by_name
+from .settings import ReadSettings
 from .source import Source, read_sources
 from .wrapping import FORMATS, recognise, unwrap
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def read_file(
-    path: PathLike | Sequence[PathLike], settings: Settings, options: Options = None, level2_decoder: str = "auto"
+    path: PathLike | Sequence[PathLike], settings: ReadSettings, options: Options = None, level2_decoder: str = "auto"
 ) -> Volume:
     named = [
         Source.named(one, options)
@@ -49,7 +49,7 @@ def read_file(
     return volume
 
 
-def _require_one_volume(files: Files, settings: Settings) -> None:
+def _require_one_volume(files: Files, settings: ReadSettings) -> None:
     identities = [
         identity_by_name(name) or parse(data, name, settings, with_gates=False).identity for name, data in files.items()
     ]
@@ -57,7 +57,7 @@ def _require_one_volume(files: Files, settings: Settings) -> None:
         raise ReadError(f"its {len(files)} files are not one volume; list those that are, or use open_campaign")
 
 
-def read_outline(sources: Sequence[Source], settings: Settings, site: str | None = None) -> Volume:
+def read_outline(sources: Sequence[Source], settings: ReadSettings, site: str | None = None) -> Volume:
     """The volume's site, time and shape. Sizes are upper bounds, and its gates are not to be used."""
     from .level2_outline import END_BYTES, outline_level2
 
@@ -75,7 +75,12 @@ def read_outline(sources: Sequence[Source], settings: Settings, site: str | None
 
 
 def decode(
-    files: Files, settings: Settings, site: str | None = None, *, with_gates: bool = True, level2_decoder: str = "auto"
+    files: Files,
+    settings: ReadSettings,
+    site: str | None = None,
+    *,
+    with_gates: bool = True,
+    level2_decoder: str = "auto",
 ) -> Volume:
     """The volume with its site and time, for `checked` to go on with. `site` is for files that name none."""
     names = sorted(files)
@@ -97,7 +102,7 @@ def decode(
     return _named(joined(parts, with_gates=with_gates), settings, site)
 
 
-def parse(data: bytes, name: str, settings: Settings, *, with_gates: bool, level2_decoder: str = "auto") -> Volume:
+def parse(data: bytes, name: str, settings: ReadSettings, *, with_gates: bool, level2_decoder: str = "auto") -> Volume:
     """One file as its reader gives it."""
     check_bytes(len(data))
     allowance, custom = Allowance(len(data)), settings.fields
@@ -160,7 +165,7 @@ def _blaming_damage(kind: str) -> Iterator[None]:
         ) from error
 
 
-def _tidied(volume: Volume, settings: Settings) -> Volume:
+def _tidied(volume: Volume, settings: ReadSettings) -> Volume:
     check_shapes([(sweep.rays, sweep.gates) for sweep in volume.sweeps])
     origin = object()
     for sweep in volume.sweeps:
@@ -171,7 +176,7 @@ def _tidied(volume: Volume, settings: Settings) -> Volume:
     return volume
 
 
-def _named(volume: Volume, settings: Settings, fallback: str | None) -> Volume:
+def _named(volume: Volume, settings: ReadSettings, fallback: str | None) -> Volume:
     if not volume.sweeps:
         raise ReadError("it holds no complete ray")
     own = site_id(volume.site)

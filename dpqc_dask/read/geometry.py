@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ReadError
-from ..fields import REFLECTIVITIES
-from ..volume import PPI_MODES, Coded, Gates, Grid, Sweep, rearranged
+from ..model.errors import ReadError
+from ..model.fields import REFLECTIVITIES
+from ..model.volume import PPI_MODES, Coded, Gates, Grid, Sweep, rearranged
 from .limits import check_shapes
 
 SAME_ANGLE = 0.05  # degrees

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ReadError
+from ..model.errors import ReadError
 
 HDF5_LOCK = threading.RLock()  # the netCDF and HDF5 libraries are not thread-safe
 _UNKNOWN = (-9999, -99999, -32768, -999)

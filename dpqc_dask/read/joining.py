@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import ReadError
-from ..sites import site_id
-from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Sweep, Volume
+from ..model.errors import ReadError
+from ..model.sites import site_id
+from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Sweep, Volume
 from .geometry import SAME_ANGLE, Moment, nearest_rays, on_one_grid, taken
 from .limits import check_shapes
 

@@ -8,8 +8,8 @@ from itertools import islice
 
 import numpy as np
 
-from ..errors import ReadError, UsageError
-from ..volume import Sweep, Volume
+from ..model.errors import ReadError, UsageError
+from ..model.volume import Sweep, Volume
 from .geometry import SAME_ANGLE, nearest_rays, on_one_grid, set_nyquist, signed, taken
 from .level2_decoders import Cut, Position, decode_with_pyart, decode_with_recast
 from .level2_records import (

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..volume import Coded
+from ..model.volume import Coded
 from .geometry import Moment
 from .limits import check_shapes
 

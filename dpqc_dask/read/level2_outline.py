@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..volume import Grid, Sweep, Volume
+from ..model.volume import Grid, Sweep, Volume
 from .geometry import placeholder
 from .level2 import SPLIT_CUT_ANGLE, described_volume
 from .level2_decoders import BLOCK_NAMES, radial_time

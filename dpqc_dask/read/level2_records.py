@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ..errors import ReadError
+from ..model.errors import ReadError
 from .limits import check_bytes
 
 VOLUME_HEADER = 24

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ..errors import ReadError
+from ..model.errors import ReadError
 
 MAX_BYTES = 1 << 30
 MAX_SWEEPS = 256

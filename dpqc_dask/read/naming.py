@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from ..fields import match_fields
-from ..volume import Volume
+from ..model.fields import match_fields
+from ..model.volume import Volume
 
 
 def chosen_names(volume: Volume, units: Mapping[str, str], custom: Mapping[str, str]) -> dict[str, str]:

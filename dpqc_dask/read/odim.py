@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ReadError
-from ..volume import Coded, Gates, Grid, Identity, Sweep, Volume
+from ..model.errors import ReadError
+from ..model.volume import Coded, Gates, Grid, Identity, Sweep, Volume
 from .geometry import placeholder, signed
 from .hdf import hdf5_file, numbers, text, typical
 from .level2_records import SPEED_OF_LIGHT

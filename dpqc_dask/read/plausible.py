@@ -7,15 +7,15 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from ..errors import ReadError
-from ..fields import FIELDS, REFLECTIVITIES
-from ..settings import Settings
-from ..sites import known_position
-from ..times import iso
-from ..volume import Sweep, Volume
+from ..model.errors import ReadError
+from ..model.fields import FIELDS, REFLECTIVITIES
+from ..model.sites import known_position
+from ..model.times import iso
+from ..model.volume import Sweep, Volume
 from .geometry import in_angle_order, mean_scan_rate, number_sweeps, set_nyquist
 from .plausible_angles import check_angles
 from .plausible_fields import check_fields, phase_period
+from .settings import ReadSettings
 
 _ALTITUDES = (-450, 6000)  # m: the Dead Sea, and above the highest radar
 _WAVELENGTHS = (0.002, 0.25)  # m: W band to L band
@@ -29,7 +29,7 @@ _LIKE_REFLECTIVITY = re.compile(r"dbz|refl|^u?z[a-z]?(_|$)|^[a-z]z$", re.IGNOREC
 _PADS_FIELDS = ("cfradial", "uf")
 
 
-def checked(volume: Volume, settings: Settings, *, with_gates: bool = True) -> Volume:
+def checked(volume: Volume, settings: ReadSettings, *, with_gates: bool = True) -> Volume:
     """The volume that a reader gave, in order, placed and cropped as the settings for its site and time say.
 
     Without gates it is an outline, of which only the shape is settled.
@@ -57,7 +57,7 @@ def checked(volume: Volume, settings: Settings, *, with_gates: bool = True) -> V
     return volume
 
 
-def _choose_sweeps(volume: Volume, settings: Settings, with_gates: bool) -> None:
+def _choose_sweeps(volume: Volume, settings: ReadSettings, with_gates: bool) -> None:
     present = {name.lower() for sweep in volume.sweeps for name in sweep.source_names}
     volume.unmatched_names = tuple(name for name in settings.fields.values() if name.lower() not in present)
     ignored = set(settings.reading.ignore)
@@ -94,7 +94,7 @@ def _check_times(volume: Volume) -> None:
         raise ReadError(f"its rays run from {iso(volume.time)} to {last}Z, which is over a day; {way_out}")
 
 
-def _check_range(volume: Volume, sweep: Sweep, settings: Settings) -> None:
+def _check_range(volume: Volume, sweep: Sweep, settings: ReadSettings) -> None:
     def is_plausible(scale: float) -> bool:
         first, spacing = sweep.grid.first_gate * scale, sweep.grid.gate_spacing * scale
         reach = first + spacing * sweep.gates
@@ -116,7 +116,7 @@ def _check_range(volume: Volume, sweep: Sweep, settings: Settings) -> None:
         sweep.grid = replace(grid, first_gate=first, gate_spacing=spacing)
 
 
-def _check_position(volume: Volume, settings: Settings) -> None:
+def _check_position(volume: Volume, settings: ReadSettings) -> None:
     radar = settings.radar
     own = [volume.latitude, volume.longitude, volume.altitude]
     if own[0] == own[1] == 0:
@@ -145,7 +145,7 @@ def _check_position(volume: Volume, settings: Settings) -> None:
         raise ReadError(f"it gives no altitude for {volume.site}, which beam heights need; set radar.altitude_m")
 
 
-def _check_wavelength(volume: Volume, settings: Settings) -> None:
+def _check_wavelength(volume: Volume, settings: ReadSettings) -> None:
     given = volume.wavelength or math.nan
     if settings.radar.wavelength_cm is not None:
         volume.wavelength = settings.radar.wavelength_cm / 100
@@ -165,7 +165,7 @@ def _check_wavelength(volume: Volume, settings: Settings) -> None:
                 volume.note(f"its beam width of {width:.3g} degrees cannot be right, and is unknown")
 
 
-def _check_numbers(volume: Volume, sweep: Sweep, settings: Settings, with_gates: bool) -> None:
+def _check_numbers(volume: Volume, sweep: Sweep, settings: ReadSettings, with_gates: bool) -> None:
     for name, (low, high, unit) in _DESCRIPTIVE.items():
         value = getattr(sweep, name)
         if value < low or value > high:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import ReadError
-from ..settings import Settings
-from ..volume import Sweep, Volume
+from ..model.errors import ReadError
+from ..model.volume import Sweep, Volume
 from .geometry import covers_circle, is_vertical, signed
+from .settings import ReadSettings
 
 _STEADY = 5.0  # degrees that the fixed angle may wander by
 _MOVING = 1.0  # degrees that the scanning angle covers at least
@@ -16,7 +16,7 @@ _ELEVATIONS = (-20, 200)
 _LABELS = {"ppi": "a PPI", "sector": "a PPI", "rhi": "an RHI", "vertical": "a vertical scan"}
 
 
-def check_angles(volume: Volume, sweep: Sweep, settings: Settings) -> None:
+def check_angles(volume: Volume, sweep: Sweep, settings: ReadSettings) -> None:
     """Settle the sweep's mode and fixed angle. A reader leaves the mode blank where the file has none."""
     placed = np.isfinite(sweep.azimuth + sweep.elevation)
     if not placed.all():

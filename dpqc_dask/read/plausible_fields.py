@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ReadError
-from ..fields import FIELDS, period_from_span
-from ..settings import Settings
-from ..volume import Coded, Gates, Sweep, Volume
+from ..model.errors import ReadError
+from ..model.fields import FIELDS, period_from_span
+from ..model.volume import Coded, Gates, Sweep, Volume
+from .settings import ReadSettings
 
 # What a radar can measure, with room for noise.
 _LIMITS = dict.fromkeys(("ZT", "DZ", "CZ"), (-120, 120)) | {
@@ -24,7 +24,7 @@ _FIXED_UNITS = ("level2", "sigmet")
 _IRIS_OFFSET = 327.68
 
 
-def check_fields(volume: Volume, settings: Settings) -> None:
+def check_fields(volume: Volume, settings: ReadSettings) -> None:
     normalised = False
     for name in FIELDS:
         field = _Field(volume, name, [sweep for sweep in volume.sweeps if name in sweep.fields])

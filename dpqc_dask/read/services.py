@@ -2,7 +2,7 @@
 
 import re
 
-from ..volume import Identity
+from ..model.volume import Identity
 
 CHUNK = re.compile(r"(?:\w{4}[-_])?(\d{8}-\d{6})-(\d{3})-[SIE]")  # of Level II in real time
 _NAMINGS = (

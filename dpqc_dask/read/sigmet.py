@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ReadError
-from ..volume import Coded, Gates, Grid, Sweep, Volume
+from ..model.errors import ReadError
+from ..model.volume import Coded, Gates, Grid, Sweep, Volume
 from .codes import CORRUPT, expand_sigmet_rays
 from .geometry import placeholder, signed
 from .limits import check_bytes, check_shapes

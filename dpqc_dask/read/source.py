@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..errors import ReadError, redact
-from ..storage import Options, PathLike, absolute, attempt, concurrently, filesystem, is_remote, read_bytes
+from ..files.storage import Options, PathLike, absolute, attempt, concurrently, filesystem, is_remote, read_bytes
+from ..model.errors import ReadError, redact
 from .bundles import BUNDLE, Entry, entries
 from .limits import check_bytes
 

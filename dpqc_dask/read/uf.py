@@ -9,8 +9,8 @@ from itertools import groupby
 
 import numpy as np
 
-from ..errors import ReadError
-from ..volume import Gates, Grid, Sweep, Volume
+from ..model.errors import ReadError
+from ..model.volume import Gates, Grid, Sweep, Volume
 from .geometry import Moment, covers_circle, on_one_grid, placeholder, set_nyquist
 from .limits import check_shapes
 from .naming import chosen_names

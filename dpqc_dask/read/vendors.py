@@ -17,8 +17,8 @@ import xarray as xr
 import xradar  # noqa: F401  (brings the engines)
 from xarray.backends.file_manager import FILE_CACHE
 
-from ..errors import ReadError
-from ..volume import Coded, Gates, Identity, Sweep, Volume
+from ..model.errors import ReadError
+from ..model.volume import Coded, Gates, Identity, Sweep, Volume
 from .geometry import even_grid, placeholder, signed
 from .hdf import HDF5_LOCK, hdf5_file, text, typical
 from .level2_records import SPEED_OF_LIGHT

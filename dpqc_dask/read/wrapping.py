@@ -6,7 +6,7 @@ import re
 import zlib
 from typing import Any
 
-from ..errors import ReadError
+from ..model.errors import ReadError
 from .limits import check_bytes, check_count
 
 FORMATS = {

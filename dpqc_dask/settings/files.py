@@ -4,31 +4,36 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import UsageError
-from ..storage import PathLike, read_text
-from ..text import blaming, parse_toml
+from ..files.storage import PathLike, read_text
+from ..model.errors import UsageError
+from ..model.text import blaming, parse_toml
 from .layers import Overrides, override_layer
-from .model import Settings
+from .model import Settings, settings_class
 from .parameter_file import is_parameter_file, parse_parameter_file
+from .plugins import Plugins, load_plugins
 
 
-def load_settings(path: PathLike | None = None, overrides: Overrides = ()) -> Settings:
-    """The defaults, then a TOML or parameter file, then overrides such as "rh.min=0.85"."""
-    settings = Settings()
+def load_settings(path: PathLike | None = None, overrides: Overrides = (), *, plugins: Plugins = None) -> Settings:
+    """The defaults, then a TOML or parameter file, then overrides such as "rh.min=0.85".
+
+    The settings bring the steps of the `plugins`, and of installed ones, wherever they are used.
+    """
+    settings = settings_class(load_plugins(plugins))()
     if path is not None:
         text = read_text(path)
         with blaming(os.fspath(path)):
             parse = parse_parameter_file if is_parameter_file(text) else parse_toml
-            settings = Settings.checked(parse(text))
+            settings = settings.checked(parse(text))
     return settings.updated(override_layer(overrides))
 
 
-def as_settings(given: Settings | PathLike | Mapping[str, Any] | None) -> Settings:
+def as_settings(given: Settings | PathLike | Mapping[str, Any] | None, plugins: Plugins = None) -> Settings:
     """Wherever settings are asked for, a file or a table of changes will do."""
     if isinstance(given, Settings):
-        return given
+        kind = settings_class(tuple(dict.fromkeys((*given.plugins, *load_plugins(plugins)))))
+        return given if type(given) is kind else kind.model_validate(given.model_dump(exclude_unset=True))
     if isinstance(given, Mapping):
-        return load_settings(None, given)
+        return load_settings(None, given, plugins=plugins)
     if given is None or isinstance(given, str | os.PathLike):
-        return load_settings(given)
+        return load_settings(given, plugins=plugins)
     raise UsageError(f"settings must be a Settings object, a file or a dict, not {type(given).__name__}")

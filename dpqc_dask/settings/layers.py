@@ -4,8 +4,8 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..errors import UsageError
-from .strict import lower_keys
+from ..model.errors import UsageError
+from ..model.strict import lower_keys
 
 Layer = dict[str, Any]
 SECTOR_LISTS = ("sectors", "ph_sectors")

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
-from ..errors import UsageError, suggestion
-from ..text import blaming, parse_number, plain_key
+from ..model.errors import UsageError, suggestion
+from ..model.text import blaming, parse_number, plain_key
+from ..steps.areas import UNREACHABLE_RH, Area, Sector
 from .layers import SECTOR_LISTS, Layer, merged, nested, parse_value
-from .model import UNREACHABLE_RH, Area, Sector, Settings
+from .model import Settings
 from .render import changes_from_defaults, flattened, toml_value
 
 TITLE = "QC Parameter File"
@@ -44,7 +45,7 @@ _SECTOR_ROWS = (
     "RH Sector", "PH threshold", "Start azimuth", "End azimuth", "Min range", "Max range",
     "Wipeout applied to", "Further limits",
 )  # fmt: skip
-_NOTES = ("Site", "Volume", "Source", "Sounding", "Melting_Level", "Skipped_Tests", "Software", "Export_ID")
+_NOTES = ("Site", "Volume", "Source", "Sounding", "Melting_Level", "Skipped_Tests", "Software", "Plugins", "Export_ID")
 _LABELS = {plain_key(label): label for label in (*_ROWS, *_SECTOR_ROWS, *_NOTES)}
 _ANY_RANGE_KM = (-1000.0, 10000.0)
 

@@ -6,7 +6,6 @@ from typing import Any
 from pydantic import BaseModel
 
 from .layers import SECTOR_LISTS
-from .model import Settings
 
 _SECTOR_EXAMPLES = {
     "sectors": """\
@@ -44,7 +43,7 @@ def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def changes_from_defaults(settings: Settings) -> dict[str, Any]:
+def changes_from_defaults(settings: BaseModel) -> dict[str, Any]:
     return flattened(settings.model_dump(exclude_defaults=True))
 
 
@@ -55,10 +54,13 @@ def _line(table: BaseModel, key: str) -> str:
     return f"{text}  # {description}" if description else text
 
 
-def render_toml(settings: Settings) -> str:
+def render_toml(settings: BaseModel) -> str:
     lines = ["# dpqc settings. A value equal to a threshold passes.", ""]
-    for name, field in Settings.model_fields.items():
-        value = getattr(settings, name)
+    # TOML wants plain keys before all tables.
+    for name, value in sorted(
+        settings, key=lambda item: (isinstance(item[1], BaseModel | dict)) + 2 * (item[0] in SECTOR_LISTS)
+    ):
+        field = type(settings).model_fields[name]
         if isinstance(value, BaseModel):
             lines += ["", f"# {value.__doc__}", f"[{name}]"]
             lines += [_line(value, key) for key in type(value).model_fields]

@@ -13,9 +13,9 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, zstd
 
-from ..errors import DamageError, StoreError
-from ..storage import Folder
-from .layout import BULK, Array, chunk_key
+from ..files.storage import Folder
+from ..model.errors import DamageError, StoreError
+from .layout import Array, bulk_array, chunk_key
 
 Index = tuple[int, ...]
 Tiles = Mapping[Index, bytes]  # encoded inner chunks, by their place in the volume
@@ -57,14 +57,14 @@ def head_bytes(array: Array) -> int:
 
 
 def shard_id(stack: Folder, key: str) -> int | None:
-    end = head_bytes(BULK[key.partition("/")[0]])
+    end = head_bytes(bulk_array(key.partition("/")[0]))
     head = stack.read(key, 0, end) if stack.size(key) else None
     return int.from_bytes(head[-_ID_BYTES:], "little", signed=True) if head and len(head) == end else None
 
 
 def shard_fault(stack: Folder, key: str, content_id: int | None, *, quick: bool = False) -> str | None:
     """Every byte of a shard lies under a checksum or is the ID. `quick` reads its head alone."""
-    end = head_bytes(BULK[key.partition("/")[0]])
+    end = head_bytes(bulk_array(key.partition("/")[0]))
     size = stack.size(key) if quick else None
     data = stack.read(key, 0, end) if size else None if quick else stack.read(key)
     size = size if quick or data is None else len(data)
@@ -108,7 +108,7 @@ def build_shard(array: Array, cell: Index, tiles: Tiles, content_id: int) -> byt
 
 def read_sweep(stack: Folder, name: str, slot: int, content_id: int, sweep: int, shape: Index) -> np.ndarray:
     """The packed values of one sweep, of (rays,) or (rays, gates) in all."""
-    array = BULK[name]
+    array = bulk_array(name)
     values = np.full(shape, array.fill, array.numpy_dtype)
     counts, index_bytes = _tiles_per_shard(array), head_bytes(array) - _ID_BYTES
     outer, inner = divmod(sweep, array.shard[0])

@@ -13,9 +13,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from .. import disk
-from ..errors import ConflictError, StoreError
-from ..storage import Folder, attempt
+from ..files import disk
+from ..files.storage import Folder, attempt
+from ..model.errors import ConflictError, StoreError
 from .layout import PRIVATE
 
 _TRIES = 5

@@ -6,21 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DamageError
-from ..storage import Folder
-from ..times import iso
+from ..files.storage import Folder
+from ..model.errors import DamageError
+from ..model.times import iso
 from .chunks import decode
 from .fence import claims
 from .layout import BLOCK, COLUMNS, NO_TIME, RANGE_CHUNK, Array, Stack
 from .metadata import NODE, finished_slots, members_of, parsed, site_node
-from .packed import Row, shard_keys
+from .packed import EXTENT, Row, shard_keys
 from .stack_writer import range_object
 from .table import Columns, empty_chunk, read_block
 
-_KEPT = ("time", "finished", "content_id", "n_stacks", "n_sweeps", "stored_arrays", "stored_bytes", "damage", "source")
+_KEPT = (
+    "time",
+    "finished",
+    "content_id",
+    "n_stacks",
+    "n_sweeps",
+    "stored_arrays",
+    "stored_bytes",
+    "damage",
+    "further_arrays",
+)
 _LONGEST = ("n_rays", "n_gates")
 DERIVABLE = {"finished", "content_id", "stored_bytes", "damage"}  # columns that the shards can stand in for
-_NEEDED_FOR_SHARDS = {"n_sweeps", "stored_arrays", *_LONGEST}
+_NEEDED_FOR_SHARDS = set(EXTENT)
 
 
 @dataclass(frozen=True)
@@ -60,7 +70,7 @@ class StackState:
         if self.lost_at(slot) & _NEEDED_FOR_SHARDS:
             return None
         row: Row = {name: self.columns[name][slot : slot + 1] for name in _LONGEST}
-        return list(shard_keys(row | {name: self.columns[name][slot] for name in ("n_sweeps", "stored_arrays")}, slot))
+        return list(shard_keys(row | {name: self.columns[name][slot] for name in EXTENT if name not in row}, slot))
 
 
 @dataclass
@@ -129,7 +139,9 @@ def _inspect_stack(
     coherent = [stack for stack, nodes in copies if not _differing(stack, nodes)]
     stack = (coherent or [stack for stack, _ in copies])[0]
     if not state.claimed:  # with a claim, the others may be ahead of the site's copy or behind it
-        stack = max(coherent or [stack], key=lambda one: (one.sizes["time"], one.arrays, -len(one.lacks)))
+        stack = max(
+            coherent or [stack], key=lambda one: (one.sizes["time"], one.arrays, len(one.further), -len(one.lacks))
+        )
     elif coherent and max(finished_slots(store / stack.path), default=-1) >= stack.sizes["time"]:
         stack = max(coherent, key=lambda one: one.sizes["time"])
     for path in _differing(stack, loose):

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..fields import FIELDS
-from ..flags import BIT, MEASURES, ROWS
-from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, range_attrs, variable_attrs
+from ..model.fields import FIELDS
+from ..model.flags import BIT, MEASURES, ROWS, flag_attrs
+from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, range_attrs, variable_attrs
 
 FORMAT = 1
 FORMAT_KEY = "dpqc_store_format"
@@ -119,6 +119,8 @@ LATER_COLUMNS = {
     "source_files": Array(_PER_VOLUME, "string", "", {"long_name": "JSON on the files that make the volume"}),
     "reader_revision": Array(_PER_VOLUME, "int16", 1),
     "stored_bytes": Array(_PER_VOLUME, "int64", 0, {"long_name": "size of all its shards in this stack; 0 if unknown"}),
+    "further_arrays": Array(_PER_VOLUME, "string", "", {"long_name": "arrays of further steps that it has"}),
+    "further_steps": Array(_PER_VOLUME, "string", "", {"long_name": "JSON on what each further step did"}),
     "damage": Array(_PER_VOLUME, "string", "", {"long_name": "why a repair has marked the volume to be redone"}),
 }
 COLUMNS |= LATER_COLUMNS
@@ -127,6 +129,17 @@ TABLES = ("gate_counts", "rain", "rain_sweep")
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}
 _COMPRESSED = [{"name": "zstd", "configuration": {"level": 1, "checksum": False}}, _CHECKSUM]
+
+
+MASK_PREFIX = "qc_"  # before a further test's name, for the array of the gates that it removed
+_FURTHER_MARK = "dpqc_further"
+
+
+def bulk_array(name: str) -> Array:
+    """Further fields are floats, so that a change to a step never has to fit the packing of an earlier run."""
+    if name in BULK:
+        return BULK[name]
+    return Array(_GATES, "uint8", 0) if name.startswith(MASK_PREFIX) else Array(_GATES, "float32", math.nan)
 
 
 def bulk_bits(names: Collection[str]) -> int:
@@ -160,6 +173,19 @@ class Stack:
     sizes: dict[str, int] = field(default_factory=lambda: {"time": 0, "sweep": 0, "ray": 0, "range": 0})
     arrays: int = 0  # bits of BULK
     lacks: frozenset[str] = frozenset()  # of LATER_COLUMNS
+    further: dict[str, dict[str, str]] = field(default_factory=dict)  # the arrays of further steps, with attributes
+
+    @property
+    def array_names(self) -> list[str]:
+        return [*bulk_names(self.arrays), *self.further]
+
+    @property
+    def further_tests(self) -> tuple[str, ...]:
+        return tuple(name.removeprefix(MASK_PREFIX) for name in self.further if name.startswith(MASK_PREFIX))
+
+    @property
+    def further_fields(self) -> dict[str, dict[str, str]]:
+        return {name: attrs for name, attrs in self.further.items() if not name.startswith(MASK_PREFIX)}
 
     @property
     def path(self) -> str:
@@ -192,8 +218,13 @@ class Stack:
             array = COLUMNS[name]
             serialiser = {"name": "vlen-utf8", "configuration": {}} if array.dtype == "string" else _LITTLE_ENDIAN
             arrays[name] = _array_metadata(array, sizes, array.chunk, [serialiser, *_COMPRESSED])
-        for name in bulk_names(self.arrays):
-            array = BULK[name]
+        tests = self.further_tests
+        for name in self.array_names:
+            array = bulk_array(name)
+            if name in self.further:
+                array = replace(array, attrs=self.further[name] | {_FURTHER_MARK: list(self.further).index(name)})
+            elif name == "qc_flags" and tests:
+                array = replace(array, attrs=flag_attrs(name, tests if len(tests) == 1 else ["further"]))
             sharding = {
                 "chunk_shape": [1, *array.tile],
                 "codecs": [_LITTLE_ENDIAN, *_COMPRESSED],
@@ -210,7 +241,18 @@ class Stack:
         grid = Grid(attrs["sweep_mode"], attrs["first_gate"], attrs["gate_spacing"])
         arrays = bulk_bits([array for array in BULK if f"{name}/{array}" in nodes])
         lacks = frozenset(column for column in LATER_COLUMNS if f"{name}/{column}" not in nodes)
-        return cls(site, name, grid, dict(zip(flags["dimension_names"], flags["shape"], strict=True)), arrays, lacks)
+        own = {
+            path.removeprefix(f"{name}/"): node["attributes"]
+            for path, node in nodes.items()
+            if path.startswith(f"{name}/")
+        }
+        marked = sorted((attrs[_FURTHER_MARK], key) for key, attrs in own.items() if _FURTHER_MARK in attrs)
+        further = {
+            key: {k: v for k, v in own[key].items() if k not in (_FURTHER_MARK, "coordinates")} for _, key in marked
+        }
+        return cls(
+            site, name, grid, dict(zip(flags["dimension_names"], flags["shape"], strict=True)), arrays, lacks, further
+        )
 
 
 RANGE_CHUNK = 20480  # longer than any ray, so that it is written once

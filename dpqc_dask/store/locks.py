@@ -20,8 +20,8 @@ from typing import Any
 
 import psutil
 
-from ..errors import StorageError, StoreError
-from ..storage import Folder, attempt
+from ..files.storage import Folder, attempt
+from ..model.errors import StorageError, StoreError
 from .fence import Fence, claims, drafts, read_claim
 from .undo import undo_folder
 

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from .. import __version__
-from ..errors import DamageError, StoreError
-from ..storage import Folder
+from ..files.storage import Folder
+from ..model.errors import DamageError, StoreError
 from .chunks import decode
 from .fence import Fence
 from .layout import BLOCK, COLUMNS, FORMAT, FORMAT_KEY, PRIVATE, Stack, chunk_key, group_metadata

@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass
 
-from ..storage import Folder
+from ..files.storage import Folder
 from .layout import PRIVATE
 
 

@@ -1,6 +1,7 @@
 """A volume that is ready to be stored, and the writing of its shards."""
 
 import hashlib
+import json
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fields import field_bits
-from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
+from ..model.fields import field_bits
+from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
 from .chunks import Index, build_shard, encode, head_bytes, shard_cells
 from .fence import Fence
-from .layout import BULK, bulk_bits, bulk_names, chunk_key
+from .layout import bulk_array, bulk_bits, bulk_names, chunk_key
 
-Row = dict[str, Any]  # a value for each of the COLUMNS
+Row = dict[str, Any]  # a value for each of the COLUMNS; from a worker, also the attributes of further arrays
+EXTENT = ("stored_arrays", "further_arrays", "n_sweeps", "n_rays", "n_gates")  # the columns that tell its shards
 
 
 @dataclass
@@ -95,7 +97,7 @@ def ray_tiles(sweeps: list[Sweep]) -> dict[str, dict[Index, bytes]]:
     tiles: dict[str, dict[Index, bytes]] = defaultdict(dict)
     by_sweep = [ray_values(sweep) for sweep in sweeps]
     for name in dict.fromkeys(name for values in by_sweep for name in values):
-        array = BULK[name]
+        array = bulk_array(name)
         height, width = array.tile
         for cell in shard_cells(array, (len(sweeps), max(sweep.rays for sweep in sweeps))):
             tile = np.full(array.tile, array.fill, array.numpy_dtype)
@@ -112,7 +114,8 @@ def seal(volume: PackedVolume) -> PackedVolume:
     digest = hashlib.blake2b(f"{volume.site} {volume.row['settings_id']}".encode(), digest_size=8)
     for part, arrays in zip(volume.parts, volume.tiles, strict=True):
         part.row["stored_arrays"] = bulk_bits(arrays)
-        heads = sum(head_bytes(BULK[name]) for name, _ in shard_keys(part.row, 0).values())
+        part.row["further_arrays"] = " ".join(name for name in arrays if name in part.row["further_attrs"])
+        heads = sum(head_bytes(bulk_array(name)) for name, _ in shard_keys(part.row, 0).values())
         part.row |= {
             "stored_bytes": heads + sum(len(data) for own in arrays.values() for data in own.values()),
             "damage": "",
@@ -124,13 +127,22 @@ def seal(volume: PackedVolume) -> PackedVolume:
     return volume
 
 
+def further_steps(text: str) -> dict[str, dict[str, Any]]:
+    """By name: its `origin`, the sweeps that it `skipped`, and for a test its `gates`, `heavy` gates and `rain`."""
+    return dict(json.loads(text)) if text else {}
+
+
+def array_names(row: Row) -> list[str]:
+    return [*bulk_names(int(row["stored_arrays"])), *row["further_arrays"].split()]
+
+
 def shard_keys(row: Row, slot: int) -> dict[str, tuple[str, Index]]:
     """The objects of a volume within its stack, with the array and cell of each."""
     extent = int(row["n_sweeps"]), int(max(row["n_rays"], default=0)), int(max(row["n_gates"], default=0))
     return {
         chunk_key(name, slot, *cell): (name, cell)
-        for name in bulk_names(int(row["stored_arrays"]))
-        for cell in shard_cells(BULK[name], extent)
+        for name in array_names(row)
+        for cell in shard_cells(bulk_array(name), extent)
     }
 
 
@@ -153,5 +165,5 @@ def write_shards(fence: Fence, volumes: list[tuple[PackedVolume, list[Slot]]]) -
         assert volume.tiles is not None
         for part, arrays, slot in zip(volume.parts, volume.tiles, own, strict=True):
             for key, (name, cell) in shard_keys(part.row, slot.index).items():
-                shards[f"{slot.path}/{key}"] = build_shard(BULK[name], cell, arrays[name], part.row["content_id"])
+                shards[f"{slot.path}/{key}"] = build_shard(bulk_array(name), cell, arrays[name], part.row["content_id"])
     fence.write(shards, new=True)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..compiled import jit
-from ..fields import FIELDS
+from ..model.compiled import jit
+from ..model.fields import FIELDS
 from .chunks import Index, encode
-from .layout import BULK, MISSING, TILE
+from .layout import BULK, MISSING, TILE, bulk_array
 
 
 @jit
@@ -53,12 +53,19 @@ def _corners(shape: Index) -> list[tuple[int, int]]:
 def pack_sweep(
     fields: dict[str, np.ndarray], flags: np.ndarray, restored: np.ndarray | None
 ) -> Iterator[tuple[str, Index, bytes]]:
-    """Name, place and bytes of each tile that holds anything."""
+    """Name, place and bytes of each tile that holds anything. `fields` has the masks of further tests too."""
     values_tile, flags_tile = np.empty(TILE, "<i2"), np.empty(TILE, "<u2")
     for ray, gate in _corners(flags.shape):
         place, window = (ray // TILE[0], gate // TILE[1]), np.s_[ray : ray + TILE[0], gate : gate + TILE[1]]
         any_kept = flags[window].min() == 0
         for name, values in fields.items():
+            if name not in FIELDS:
+                further, tile = bulk_array(name), values[window]
+                if (held := (flags[window] == 0) & (tile == tile) if tile.dtype.kind == "f" else tile).any():
+                    padded = np.full(TILE, further.fill, further.numpy_dtype)
+                    np.copyto(padded[: tile.shape[0], : tile.shape[1]], tile, where=held)
+                    yield name, place, encode(padded)
+                continue
             field = FIELDS[name]
             mask = 0xFFFF if field.masked else 0
             if (any_kept or not mask) and _pack_values(values, flags, mask, 1 / field.step, ray, gate, values_tile):

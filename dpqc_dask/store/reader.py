@@ -8,18 +8,29 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..errors import UsageError
-from ..selection import Selection, Sites
-from ..storage import Folder, Options, PathLike
-from ..times import iso
+from ..files.storage import Folder, Options, PathLike
+from ..model.errors import UsageError
+from ..model.flags import widened
+from ..model.selection import Selection, Sites
+from ..model.times import iso
 from .chunks import read_sweep
-from .layout import BULK, COLUMNS, FORMAT, FORMAT_KEY, TABLES, bulk_bits, bulk_names
+from .layout import COLUMNS, FORMAT, FORMAT_KEY, MASK_PREFIX, TABLES, bulk_array, bulk_bits, bulk_names
 from .metadata import require
+from .packed import further_steps
 from .stacks import decoded_dtype, padding, stack_dataset
 from .table import Rows, selected_rows
 from .volumes import find_volumes, unpacked
 
-_BOOKKEEPING = ("finished", "stored_arrays", "n_stacks", "content_id", "stored_bytes", "damage")
+_BOOKKEEPING = (
+    "finished",
+    "stored_arrays",
+    "n_stacks",
+    "content_id",
+    "stored_bytes",
+    "damage",
+    "further_arrays",
+    "further_steps",
+)
 
 
 def open_store(
@@ -60,6 +71,10 @@ class _Locations:
     stored_arrays: np.ndarray
     rays: np.ndarray
     gates: np.ndarray
+    further_arrays: np.ndarray
+
+    def has(self, volume: int, name: str) -> bool:
+        return bool(self.stored_arrays[volume] & bulk_bits([name])) or name in self.further_arrays[volume].split()
 
 
 @dataclass
@@ -86,7 +101,7 @@ class _StoredArray:
         for row, volume in zip(values, volumes, strict=True):
             for target, sweep in zip(row, sweeps.tolist(), strict=True):
                 shape = (int(where.rays[volume, sweep]), int(where.gates[volume, sweep]))[: self.ndim - 2]
-                if shape[0] and where.stored_arrays[volume] & bulk_bits([self.name]):
+                if shape[0] and where.has(volume, self.name):
                     slot, content_id = int(where.slots[volume]), int(where.content_ids[volume])
                     packed = read_sweep(where.folder, self.name, slot, content_id, sweep, shape)
                     target[tuple(map(slice, shape))] = unpacked(self.name, packed)
@@ -103,12 +118,16 @@ def lazy_stack(store: Folder, rows: Rows) -> xr.Dataset:
         "ray": int(columns["n_rays"].max()),
         "range": int(columns["n_gates"].max()),
     }
-    where = [columns[name] for name in ("content_id", "stored_arrays", "n_rays", "n_gates")]
+    where = [columns[name] for name in ("content_id", "stored_arrays", "n_rays", "n_gates", "further_arrays")]
     locations = _Locations(store / rows.stack.path, rows.slots, *where)
     token = tokenize(locations.folder.url, rows.slots, columns["content_id"])
     bulk = {}
-    for name in bulk_names(int(np.bitwise_or.reduce(columns["stored_arrays"]))):
-        array = _StoredArray(name, tuple(sizes[dim] for dim in BULK[name].dims), locations)
+    further = {name for names in set(columns["further_arrays"]) for name in names.split()}
+    stack = replace(
+        rows.stack, sizes=sizes, further={name: own for name, own in rows.stack.further.items() if name in further}
+    )
+    for name in (*bulk_names(int(np.bitwise_or.reduce(columns["stored_arrays"]))), *stack.further):
+        array = _StoredArray(name, tuple(sizes[dim] for dim in bulk_array(name).dims), locations)
         bulk[name] = dask.array.from_array(
             array,
             (1, 1, *array.shape[2:]),
@@ -116,5 +135,13 @@ def lazy_stack(store: Folder, rows: Rows) -> xr.Dataset:
             fancy=False,
             meta=np.empty((0,) * array.ndim, array.dtype),
         )
+    if tests := stack.further_tests:
+        bulk["qc_flags"] = widened(bulk["qc_flags"], tests, {name: bulk.pop(MASK_PREFIX + name) for name in tests})
+        skips = {name: np.zeros(columns["skipped_tests"].shape, bool) for name in tests}
+        for place, text in enumerate(columns["further_steps"]):
+            for name, done in further_steps(text).items():
+                if name in skips:
+                    skips[name][place, done["skipped"]] = True
+        columns["skipped_tests"] = widened(columns["skipped_tests"], tests, skips)
     shown = {name: values for name, values in columns.items() if name not in (*_BOOKKEEPING, *rows.stack.lacks)}
-    return stack_dataset(replace(rows.stack, sizes=sizes), shown, bulk)
+    return stack_dataset(stack, shown, bulk)

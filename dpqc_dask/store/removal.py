@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import UsageError
-from ..selection import Selection, Sites
-from ..storage import Folder, Options, PathLike
-from ..volume import Grid
+from ..files.storage import Folder, Options, PathLike
+from ..model.errors import UsageError
+from ..model.selection import Selection, Sites
+from ..model.volume import Grid
 from . import metadata
 from .layout import NO_TIME
 from .locks import Locks

@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from ..errors import StoreError
+from ..model.errors import StoreError
 from .chunks import read_sweep, shard_id
 from .fence import Fence
 from .inspection import DERIVABLE, SiteState
@@ -76,7 +77,7 @@ def mend(fence: Fence, site: SiteState, causes: Mapping[Place, str | None]) -> N
                 hidden |= encode_block(stack, "finished", block, still)
         tables |= {key: data for key, data in range_object(stack).items() if store.read(key) != data}
     marks = {key: data for key, data in tables.items() if "/damage/" in key}
-    stacks = [Stack(s.site, s.name, s.grid, s.sizes, s.arrays) for s in (state.stack for state in site.stacks)]
+    stacks = [replace(state.stack, lacks=frozenset()) for state in site.stacks]
     for objects in (kept, marks):
         fence.write(objects)
     fence.write({key: data for key, data in tables.items() if key not in marks and key.split("/")[2] in _lacking(site)})

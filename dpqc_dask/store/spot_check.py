@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ..storage import Folder
+from ..files.storage import Folder
 from .chunks import shard_fault
 from .layout import BLOCK
-from .packed import shard_keys
+from .packed import EXTENT, shard_keys
 from .table import Rows, read_columns
 
 _LATEST = 2  # slots; what was written last is what a power cut or a broken copy loses
-_EXTENT = ("stored_arrays", "n_sweeps", "n_rays", "n_gates")
 
 
 def spot_check(store: Folder, rows: Rows) -> np.ndarray:
@@ -18,12 +17,12 @@ def spot_check(store: Folder, rows: Rows) -> np.ndarray:
     def are_damaged(places: np.ndarray) -> np.ndarray:
         folder, damaged = store / rows.stack.path, np.zeros(len(rows), bool)
         for block in np.unique(rows.slots[places] // BLOCK).tolist():
-            columns = read_columns(store, rows.stack, _EXTENT, [block])
+            columns = read_columns(store, rows.stack, EXTENT, [block])
             shards = [
                 (place, key)
                 for place in places[rows.slots[places] // BLOCK == block].tolist()
                 for key in shard_keys(
-                    {name: columns[name][rows.slots[place] % BLOCK] for name in _EXTENT}, rows.slots[place]
+                    {name: columns[name][rows.slots[place] % BLOCK] for name in EXTENT}, rows.slots[place]
                 )
             ]
             faults = store.each(lambda shard: shard_fault(folder, shard[1], None, quick=True), shards)

@@ -9,12 +9,11 @@ import numpy as np
 from .chunks import encode, shard_fault
 from .contents import Contents
 from .fence import Fence
-from .layout import BLOCK, BULK, COLUMNS, RANGE_CHUNK, SWEEPS, Stack, chunk_key
-from .packed import Row, shard_keys
+from .layout import BLOCK, BULK, COLUMNS, RANGE_CHUNK, SWEEPS, Stack, bulk_array, chunk_key
+from .packed import EXTENT, Row, shard_keys
 from .table import Columns, empty_chunk, encode_block, growth_mark, read_block, read_columns
 
-_EXTENT = ("stored_arrays", "n_sweeps", "n_rays", "n_gates")
-_KNOWN = ("time", "source", "source_version", "content_id", "fixed_angle", "recorded_fields", "damage", *_EXTENT)
+_KNOWN = ("time", "source", "source_version", "content_id", "fixed_angle", "recorded_fields", "damage", *EXTENT)
 _ROW = [name for name in COLUMNS if name != "finished"]
 
 
@@ -46,7 +45,7 @@ class StackWriter:
         self._blocks: dict[int, Columns] = {}
         self._unsaved: set[tuple[str, int]] = set()
         columns = read_columns(self.store, stack, _KNOWN)
-        self._extents = {name: columns[name] for name in _EXTENT}
+        self._extents = {name: columns[name] for name in EXTENT}
         used = set(np.flatnonzero((columns["n_sweeps"] > 0) | (columns["damage"] != "")).tolist())
         # Only a run that was cut short explains a row that is not finished. Any other is evidence of damage.
         held = {slot for slot in used - self.finished if columns["damage"][slot] or not ended_untidily}
@@ -71,7 +70,7 @@ class StackWriter:
 
     def keys_in(self, slot: int) -> set[str]:
         """The shards that a slot may hold: those of its row when the run began, and every array's first."""
-        keys = {chunk_key(name, slot, *[0] * len(array.shard)) for name, array in BULK.items()}
+        keys = {chunk_key(name, slot, *[0] * len(bulk_array(name).shard)) for name in (*BULK, *self.stack.further)}
         return keys | self.owned_keys(slot)
 
     def owned_keys(self, slot: int) -> set[str]:
@@ -124,13 +123,16 @@ class StackWriter:
     def column_objects(self) -> tuple[dict[str, bytes], Stack]:
         """The chunks that the written rows change, and the stack as it must grow for them."""
         old = self.stack
-        sizes, arrays = dict(old.sizes), old.arrays
+        sizes, arrays, further = dict(old.sizes), old.arrays, dict(old.further)
         for slot, row in self.written.items():
             if row:
                 needed = slot + 1, row["n_sweeps"], max(row["n_rays"], default=0), max(row["n_gates"], default=0)
                 sizes = {dim: max(size, int(least)) for (dim, size), least in zip(sizes.items(), needed, strict=True)}
                 arrays |= row["stored_arrays"]
-        grown = Stack(old.site, old.name, old.grid, sizes, arrays)
+                further |= {
+                    name: row["further_attrs"][name] for name in row["further_arrays"].split() if "further_attrs" in row
+                }
+        grown = Stack(old.site, old.name, old.grid, sizes, arrays, further=further)
         new_blocks = set(grown.blocks) - set(old.blocks)
         # The blocks of one commit are kept for the next, which mostly adds to the same.
         wanted = {slot // BLOCK for slot in self.written if slot < sizes["time"]} | new_blocks

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..volume import range_attrs
-from .layout import BULK, COLUMNS, RAY_COORDS, Array, Stack
+from ..model.volume import range_attrs, variable_attrs
+from .layout import COLUMNS, RAY_COORDS, Array, Stack, bulk_array
 
 _ENCODING_KEYS = ("scale_factor", "_FillValue", "calendar")
 
@@ -15,12 +15,12 @@ _ENCODING_KEYS = ("scale_factor", "_FillValue", "calendar")
 def decoded_dtype(name: str) -> np.dtype:
     if name == "ray_time":
         return np.dtype("M8[ns]")
-    return np.dtype(np.float32 if "scale_factor" in BULK[name].attrs else BULK[name].dtype)
+    return np.dtype(np.float32 if "scale_factor" in bulk_array(name).attrs else bulk_array(name).dtype)
 
 
 def padding(name: str, shape: tuple[int, ...]) -> np.ndarray:
     dtype = decoded_dtype(name)
-    return np.full(shape, {"f": np.nan, "M": np.datetime64("NaT", "ns")}.get(dtype.kind, BULK[name].fill), dtype)
+    return np.full(shape, {"f": np.nan, "M": np.datetime64("NaT", "ns")}.get(dtype.kind, bulk_array(name).fill), dtype)
 
 
 def _variable(array: Array, values: Any) -> xr.Variable:
@@ -34,7 +34,9 @@ def _variable(array: Array, values: Any) -> xr.Variable:
 def stack_dataset(stack: Stack, columns: Mapping[str, Any], bulk: Mapping[str, Any]) -> xr.Dataset:
     """`columns` holds `time` in seconds, and `bulk` the decoded, lazy arrays."""
     small = dict(columns) | {"time": columns["time"].astype("M8[s]").astype("M8[ns]")}
-    variables = {name: _variable(BULK[name], values) for name, values in bulk.items()}
+    variables = {name: _variable(bulk_array(name), values) for name, values in bulk.items()}
     variables |= {name: _variable(COLUMNS[name], small[name]) for name in COLUMNS if name in small}
+    for name in variables.keys() & {"qc_flags", "skipped_tests", *stack.further}:
+        variables[name].attrs = variable_attrs(name, stack.further_tests, stack.further_fields)
     variables["range"] = xr.Variable("range", stack.grid.ranges(stack.sizes["range"]), range_attrs(stack.grid))
     return xr.Dataset(variables, attrs=stack.attrs).set_coords(RAY_COORDS)

@@ -6,15 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from ..flags import BIT
-from ..storage import Folder, Options, PathLike
-from ..times import iso
-from .layout import FORMAT, bulk_names
+from ..files.storage import Folder, Options, PathLike
+from ..model.flags import BIT
+from ..model.times import iso
+from .layout import FORMAT
 from .metadata import require, site_names
 from .notes import read_notes
+from .packed import further_steps
 from .table import Rows, site_rows
 
-_SHOWN = ("partial", "skipped_tests", "settings", "package_version", "melting_level", "corrections", "unused_fields")
+_SHOWN = (
+    "partial",
+    "skipped_tests",
+    "settings",
+    "package_version",
+    "melting_level",
+    "corrections",
+    "unused_fields",
+    "further_steps",
+)
 
 
 def store_status(store: PathLike, *, storage_options: Options = None) -> dict[str, Any]:
@@ -66,12 +76,12 @@ def _site_status(stacks: list[Rows]) -> dict[str, Any]:
         "partial": count(lambda columns: columns["partial"]),
         "with_sounding": count(lambda columns: np.isfinite(columns["melting_level"])),
         "unfinished": sum(rows.unfinished for rows in stacks),
-        "skipped_tests": {name: volumes for name, volumes in skipped.items() if volumes},
+        "skipped_tests": {name: volumes for name, volumes in skipped.items() if volumes}
+        | tally("further_steps", lambda text: [name for name, done in further_steps(text).items() if done["skipped"]]),
         "corrections": tally("corrections", str.splitlines),
         "unused_fields": tally("unused_fields", str.split),
         "stacks": {
-            rows.stack.name: rows.stack.sizes | {"time": len(rows), "arrays": bulk_names(rows.stack.arrays)}
-            for rows in stacks
+            rows.stack.name: rows.stack.sizes | {"time": len(rows), "arrays": rows.stack.array_names} for rows in stacks
         },
     }
 

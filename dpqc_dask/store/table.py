@@ -7,9 +7,9 @@ from datetime import datetime
 
 import numpy as np
 
-from ..errors import DamageError, warn
-from ..selection import Selection
-from ..storage import Folder
+from ..files.storage import Folder
+from ..model.errors import DamageError, warn
+from ..model.selection import Selection
 from .chunks import decode, encode
 from .layout import BLOCK, COLUMNS, PRIVATE, SWEEPS, Stack, chunk_key
 from .metadata import read_stacks, site_names

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..storage import Folder
+from ..files.storage import Folder
 from .layout import COLUMNS, PRIVATE
 from .packed import Row, shard_keys
 
@@ -63,7 +63,7 @@ def read_undos(store: Folder, site: str) -> list[Undo]:
 
 def _typed(row: Row) -> Row:
     return {
-        name: np.array(row[name], array.numpy_dtype) if len(array.dims) > 1 else row[name]
+        name: np.array(row[name], array.numpy_dtype) if len(array.dims) > 1 else row.get(name, array.fill)
         for name, array in COLUMNS.items()
         if name != "finished"
     }

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import StoreError, UsageError
-from ..fields import FIELDS, field_bits, field_names
-from ..flags import tests_in
-from ..selection import Selection
-from ..storage import Folder
-from ..times import iso
-from ..volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
+from ..files.storage import Folder
+from ..model.errors import StoreError, UsageError
+from ..model.fields import FIELDS, field_bits, field_names
+from ..model.flags import tests_in, widened
+from ..model.selection import Selection
+from ..model.times import iso
+from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
 from .chunks import read_sweep
-from .layout import BLOCK, COLUMNS, MISSING, Stack, bulk_names
-from .packed import Row
+from .layout import BLOCK, COLUMNS, MASK_PREFIX, MISSING, Stack
+from .packed import Row, array_names, further_steps
 from .status import contents_line
 from .table import read_steadily, selected_rows
 
@@ -68,28 +68,43 @@ class StoredVolume:
     ) -> Volume:
         """The chosen sweeps, with the chosen fields and flags as far as it has them."""
         rows = rows or self.rows(store)
-        loaded, skipped = [], 0
+        loaded, skipped = [], dict[str, None]()
+        steps = {name: done for row in rows for name, done in further_steps(row["further_steps"]).items()}
+        tests = tuple(name for name, done in steps.items() if "gates" in done)
         for (stack, slot), row in zip(self.places, rows, strict=True):
             for index in range(row["n_sweeps"]):
                 if sweeps is None or row["sweep_number"][index] in sweeps:
-                    loaded.append(self._sweep(store / stack.path, stack, slot, row, index, names))
-                    skipped |= int(row["skipped_tests"][index])
+                    lacking = [n for n, done in further_steps(row["further_steps"]).items() if index in done["skipped"]]
+                    loaded.append(sweep := self._sweep(store / stack.path, stack, slot, row, index, names, lacking))
+                    if "qc_flags" in sweep.fields:
+                        masks = {n: sweep.fields.pop(MASK_PREFIX + n) for n in tests if MASK_PREFIX + n in sweep.fields}
+                        sweep.fields["qc_flags"] = widened(sweep.fields["qc_flags"], tests, masks)
+                    skipped |= dict.fromkeys([*tests_in(int(row["skipped_tests"][index])), *lacking])
         row = rows[0]
         numbers: dict[str, Any] = {name: float(row[name]) for name in VOLUME_NUMBERS}
-        attrs = {name: np.asarray(row[name]).item() for name in _ATTRS} | {"skipped_tests": " ".join(tests_in(skipped))}
+        attrs = {name: np.asarray(row[name]).item() for name in _ATTRS} | {"skipped_tests": " ".join(skipped)}
+        attrs |= (
+            {"plugins": ", ".join(sorted(origins))} if (origins := {d["origin"] for d in steps.values()} - {""}) else {}
+        )
         return Volume(
             self.site, row["source_format"], sorted(loaded, key=lambda sweep: sweep.number), **numbers,
-            scan_name=row["scan_name"], partial=bool(row["partial"]), start=self.time, attrs=attrs,
+            scan_name=row["scan_name"], partial=bool(row["partial"]), start=self.time, attrs=attrs, further_tests=tests,
+            further_fields={n: own for s, _ in self.places for n, own in s.further_fields.items() if n in steps},
             corrections=row["corrections"].splitlines(), unused=dict.fromkeys(row["unused_fields"].split(), ""),
         )  # fmt: skip
 
     def _sweep(
-        self, folder: Folder, stack: Stack, slot: int, row: Row, index: int, names: Collection[str] | None
-    ) -> Sweep:
+        self, folder: Folder, stack: Stack, slot: int, row: Row, index: int, names: Collection[str] | None,
+        skipped: Collection[str],
+    ) -> Sweep:  # fmt: skip
         shape = int(row["n_rays"][index]), int(row["n_gates"][index])
-        stored = bulk_names(int(row["stored_arrays"]))
-        gridded = field_names(int(row["recorded_fields"][index])) + [name for name in stored if name.startswith("qc_")]
-        shapes: dict[str, tuple[int, ...]] = {name: shape for name in gridded if names is None or name in names}
+        stored = array_names(row)
+        gridded = field_names(int(row["recorded_fields"][index]))
+        gridded += [
+            name for name in stored if name not in skipped and (name.startswith("qc_") or name in stack.further)
+        ]
+        masks = [MASK_PREFIX + test for test in stack.further_tests if names and "qc_flags" in names]
+        shapes: dict[str, tuple[int, ...]] = {n: shape for n in gridded if names is None or n in (*names, *masks)}
         shapes |= {name: shape[:1] for name in stored if name in ("azimuth", "elevation", "ray_time", "ray_nyquist")}
 
         def read(name: str) -> Gates:
@@ -116,21 +131,25 @@ def find_volumes(
     An empty choice is refused with what the store does hold.
     """
     places: dict[tuple[str, datetime, int], list[tuple[Stack, int]]] = {}
-    most_sweeps, recorded = 0, 0
-    for rows in selected_rows(store, selection, ("sweep_number", "recorded_fields")):
+    most_sweeps, recorded, further = 0, 0, dict[str, None]()
+    for rows in selected_rows(store, selection, ("sweep_number", "recorded_fields", "further_arrays")):
+        further |= dict.fromkeys(rows.stack.further_fields)
+        derived = np.array([bool({*names.split()} & {*(fields or ())}) for names in rows.columns["further_arrays"]])
         numbers, bits = rows.columns["sweep_number"], rows.columns["recorded_fields"]
         most_sweeps, recorded = max(most_sweeps, numbers.max() + 1), recorded | np.bitwise_or.reduce(bits, None)
-        wanted = (bits & field_bits(fields or FIELDS) != 0) & (sweeps is None or np.isin(numbers, list(sweeps)))
+        wanted = ((bits & field_bits(fields or FIELDS) != 0) | derived[:, None]) & (
+            sweeps is None or np.isin(numbers, list(sweeps))
+        )
         rows = rows.where(wanted.any(1))
         for time, content_id, slot in zip(
             rows.times, rows.columns["content_id"].tolist(), rows.slots.tolist(), strict=True
         ):
             places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot))
-    lacking = [name for name in fields or () if name not in field_names(recorded)]
+    lacking = [name for name in fields or () if name not in (*field_names(recorded), *further)]
     if most_sweeps and (lacking or not places):
         raise UsageError(
             f"the chosen volumes of {store} have no {'field ' + ', '.join(lacking) if lacking else 'such sweeps'}; "
-            f"they hold sweeps 0 to {most_sweeps - 1} and the fields {', '.join(field_names(recorded))}"
+            f"they hold sweeps 0 to {most_sweeps - 1} and the fields {', '.join([*field_names(recorded), *further])}"
         )
     if not places:
         raise nothing_selected(store)

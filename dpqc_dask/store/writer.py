@@ -7,10 +7,10 @@ the old shards aside and writes the new. Then come the columns, the metadata and
 
 from collections.abc import Iterable
 
-from ..storage import Folder
-from ..volume import Grid
+from ..files.storage import Folder
+from ..model.volume import Grid
 from .fence import Fence
-from .layout import BULK, COLUMNS, NO_TIME, Stack, bulk_names, stack_name
+from .layout import COLUMNS, NO_TIME, Stack, stack_name
 from .locks import Locks
 from .metadata import NODE, write_stacks
 from .packed import PackedVolume, Slot, shard_keys
@@ -102,11 +102,11 @@ class SiteWriter:
     def _clear_stack(self, path: str, writer: StackWriter | None) -> None:
         owned = {key for slot in writer.finished for key in writer.owned_keys(slot)} if writer else set()
         held = {str(slot) for slot in writer.held} if writer else set()
-        arrays = {*bulk_names(writer.stack.arrays), *writer.stack.columns, "range"} if writer else set()
+        arrays = {*writer.stack.array_names, *writer.stack.columns, "range"} if writer else set()
         folder, strays = self.store / path, [] if writer else [NODE]
-        for array in {*BULK, *COLUMNS, "range"} & set(folder.names()):
+        for array in (name for name in folder.names() if name != NODE and not name.startswith(".")):
             for name in (folder / array).names():
-                unowned = array in BULK and name.startswith("c.") and name.split(".")[1] not in held
+                unowned = array not in (*COLUMNS, "range") and name.startswith("c.") and name.split(".")[1] not in held
                 if array not in arrays or name.endswith(".tmp") or (unowned and f"{array}/{name}" not in owned):
                     strays.append(f"{array}/{name}")
         self.fence.delete(f"{path}/{key}" for key in strays)

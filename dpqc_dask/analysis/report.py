@@ -1,0 +1,172 @@
+"""`report`: one self-contained page for the daily review, of bounded size."""
+
+import base64
+import os
+from collections import Counter
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..files.storage import Folder, Options, PathLike, write_bytes
+from ..model.errors import StoreError, UsageError
+from ..model.flags import KEPT_ROW, ROWS
+from ..model.selection import Selection, Sites
+from ..model.times import parse_time
+from ..settings import Settings
+from ..settings.model import plugin_values
+from ..settings.render import changes_from_defaults, toml_value
+from ..store.metadata import require
+from ..store.notes import Note, failures
+from ..store.table import selected_rows
+from ..store.volumes import find_volumes, nothing_selected
+from . import report_charts
+from .statistics import add_block, optional_rows, table_blocks
+from .tables import ECHO_ROWS, Totals
+
+MOST_SITES, MOST_LISTED, MOST_SETTINGS, MOST_PICTURES = 40, 50, 12, 4
+_GAP_FACTOR = 3  # times a site's usual interval
+_FEWEST_FOR_USUAL = 4
+
+
+@dataclass
+class _Survey:
+    volumes: pd.DataFrame  # a row each, with the gates that each test removed
+    totals: Totals
+    settings: Counter[str]
+
+
+def report(
+    store: PathLike, output: PathLike, *, sites: Sites = None, start: Any = None, end: Any = None,
+    storage_options: Options = None,
+) -> None:  # fmt: skip
+    """Write an HTML page on coverage, removal by test, settings, and the volumes most worth a look."""
+    if not os.fspath(output).lower().endswith((".html", ".htm")):
+        raise UsageError(f"{os.fspath(output)}: the name must end in .html")
+    folder, selection = require(Folder(store, storage_options)), Selection.of(sites, start, end)
+    failed = [note for note in failures(folder) if _may_concern(note, selection)]
+    survey = _survey(folder, selection)
+    if survey is None and not failed:
+        raise nothing_selected(folder)
+    context: dict[str, Any] = {"store": str(folder), "version": __version__, "failed": failed, "most": MOST_LISTED}
+    if survey:
+        context |= _findings(folder, survey, failed)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {
+        "count": "{:,}".format,
+        "share": lambda share: "" if pd.isna(share) else f"{share:.2%}",
+        "image": lambda png: "data:image/png;base64," + base64.b64encode(png).decode(),
+    }
+    template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
+    write_bytes(output, template.render(context).encode(errors="replace"))
+
+
+def _may_concern(note: Note, selection: Selection) -> bool:
+    return (not note.site or selection.has_site(note.site)) and (
+        not note.time or selection.has_time(parse_time(note.time))
+    )
+
+
+def _survey(store: Folder, selection: Selection) -> _Survey | None:
+    frames, totals, settings = [], Totals([]), Counter[str]()
+    for rows in selected_rows(store, selection):
+        for block in table_blocks(store, rows, ("settings", "partial", "melting_level")):
+            add_block(totals, rows, block)
+            settings.update(block["settings"])
+            counts = block["gate_counts"].sum(1, np.int64)
+            frames.append(pd.DataFrame({
+                "site": rows.stack.site, "time": block["time"].astype("M8[s]"), "content_id": block["content_id"],
+                "partial": block["partial"], "skips": block["skipped_tests"].any(1),
+                "sounding": np.isfinite(block["melting_level"]), "heavy_removed": counts[:, 1:16, 3].sum(1),
+                **{ROWS[row].replace("unused", "plugins"): counts[:, row, 0].astype(np.float32) for row in ECHO_ROWS},
+            }))  # fmt: skip
+    if not frames:
+        return None
+    volumes = pd.concat(frames).groupby(["site", "time", "content_id"], as_index=False).sum()
+    volumes["echo"] = volumes[[name for name in (*ROWS[1:], "plugins") if name in volumes]].sum(axis=1)
+    volumes["removed_share"] = 1 - volumes[ROWS[KEPT_ROW]] / volumes["echo"].where(volumes["echo"] > 0)
+    return _Survey(volumes, totals, settings)
+
+
+def _findings(store: Folder, survey: _Survey, failed: list[Note]) -> dict[str, Any]:
+    volumes = survey.volumes
+    by_site = volumes.groupby("site")
+    volumes["pause"] = by_site["time"].diff()
+    gaps = volumes[volumes["pause"] > _GAP_FACTOR * volumes.groupby("site")["pause"].transform("median")]
+    gaps = gaps.assign(start=gaps["time"] - gaps["pause"]).sort_values("pause", ascending=False)
+    sites = by_site.agg(
+        volumes=("time", "size"),
+        first=("time", "min"),
+        last=("time", "max"),
+        echo=("echo", "sum"),
+        kept=("kept", "sum"),
+        **{name: (name, lambda marks: int((marks > 0).sum())) for name in ("partial", "skips", "sounding")},
+    )
+    sites["gaps"] = gaps.groupby("site").size().reindex(sites.index, fill_value=0)
+    sites["failed"] = [sum(note.site == site for note in failed) for site in sites.index]
+    sites["kept_share"] = sites["kept"] / sites["echo"].where(sites["echo"] > 0)
+    shown = sites.nlargest(MOST_SITES, "volumes").sort_index()
+    used = [(Settings.recorded(text), count, text) for text, count in survey.settings.most_common(MOST_SETTINGS)]
+    table = survey.totals.frame(optional_rows(settings for settings, *_ in used))
+    return {
+        "volumes": len(volumes),
+        "site_count": len(sites),
+        "first": volumes["time"].min(),
+        "last": volumes["time"].max(),
+        "sites": shown.reset_index().to_dict("records"),
+        "gaps": gaps.head(MOST_LISTED).to_dict("records"),
+        "gap_count": len(gaps),
+        "coverage_chart": report_charts.coverage(volumes, list(shown.index), gaps, failed),
+        "removal_chart": report_charts.removal(volumes),
+        "tests": table[1:].to_dict("records"),
+        "settings_count": len(survey.settings),
+        "settings": [
+            {"count": count, "toml": settings.to_toml(), "changes": _changes(settings, text)}
+            for settings, count, text in used
+        ],
+        "pictures": _pictures(store, volumes),
+    }
+
+
+def _changes(settings: Settings, text: str) -> str:
+    """With all the settings of plugins, whose defaults a store does not know."""
+    changes = changes_from_defaults(settings) | plugin_values(text)
+    return ", ".join(f"{key} = {toml_value(value)}" for key, value in changes.items())
+
+
+def _pictures(store: Folder, volumes: pd.DataFrame) -> list[dict[str, Any]]:
+    reasons: dict[int, list[str]] = {}
+    for index, row in volumes[volumes["heavy_removed"] > 0].nlargest(MOST_PICTURES, "heavy_removed").iterrows():
+        reasons[index] = [f"Most heavy echo removed: {row['heavy_removed']:,} gates of 35 dBZ and more in the volume."]
+    # Medians, so that the odd volumes do not set the yardstick themselves.
+    shares = volumes.groupby("site")["removed_share"]
+    usual = shares.transform("median")
+    distance = (volumes["removed_share"] - usual).abs()
+    score = distance / (distance.groupby(volumes["site"]).transform("median") + 0.01)
+    for index in score[(shares.transform("count") >= _FEWEST_FOR_USUAL) & (score > 1)].nlargest(MOST_PICTURES).index:
+        share = volumes["removed_share"][index]
+        reasons.setdefault(index, []).append(
+            f"Unusual for its site: {share:.0%} of the echo removed, against {usual[index]:.0%} as a rule."
+        )
+    pictures = []
+    for index in reasons or volumes.nlargest(1, "echo").index:
+        site, time, content_id = volumes.loc[index, ["site", "time", "content_id"]]
+        entry = {
+            "site": site,
+            "time": time,
+            "reasons": reasons.get(index, ["The volume with the most echo."]),
+            "png": None,
+        }
+        try:
+            found = find_volumes(store, Selection.of([site], time, time))
+            entry["png"] = report_charts.before_and_after(
+                store, min(found, key=lambda one: one.content_id != content_id)
+            )
+        except (StoreError, UsageError) as error:
+            entry["reasons"].append(f"It cannot be shown: {error}")
+        pictures.append(entry)
+    return pictures

@@ -1,1 +1,0 @@
-"""Catalogs, lazy stacks, the dask runner and clusters."""

@@ -1,0 +1,1 @@
+"""What to process, and with which settings."""

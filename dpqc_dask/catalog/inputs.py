@@ -1,0 +1,179 @@
+"""Everything that a user's inputs and options stand for: items of work, and plans for them."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any
+
+from ..files.storage import Options, PathLike, absolute
+from ..model.errors import UsageError, redact, suggestion
+from ..model.selection import Selection, Sites
+from ..model.sites import site_id
+from ..model.text import blaming
+from ..read.source import Source
+from ..settings import Settings, as_settings
+from ..settings.layers import Overrides, merged, override_layer
+from ..settings.plugins import Plugins
+from .listing import Item, list_archive, to_items, without_copies
+from .melting import load_melting_levels
+from .patterns import Pattern, files_at
+from .plan import Plan
+from .schedules import read_calibration, read_overpasses
+from .toml import Catalog, Scope, catalog_location, load_catalog, shipped_names
+
+Inputs = PathLike | Iterable[PathLike]
+
+
+@dataclass
+class Request:
+    """The options that `reprocess`, `open_campaign` and `whatif` share."""
+
+    settings: Settings | PathLike | None = None
+    overrides: Overrides = ()
+    sites: Sites = None
+    start: Any = None
+    end: Any = None
+    soundings: PathLike | None = None
+    calibration: PathLike | None = None
+    overpasses: PathLike | None = None
+    overpass_minutes: float | None = None
+    source_options: Options = None
+    plugins: Plugins = None
+
+
+@dataclass
+class Campaign:
+    selection: Selection
+    items: list[Item] = field(default_factory=list)
+    plans: list[Plan] = field(default_factory=list)
+
+
+def plan_for(item: Item, plans: list[Plan], site: str, time: datetime) -> Plan | None:
+    """Now that its site and time are known: the plan of the first listing that wants the volume, if any does."""
+    for listing in (item, *item.also):
+        plan = plans[listing.plan]
+        in_overpass = plan.overpasses is None or plan.overpasses.covers(site, time)
+        if listing.time is not None or (listing.selection.has(site, time) and in_overpass):
+            return plan
+    return None
+
+
+def input_names(inputs: Inputs) -> list[str]:
+    names = [os.fspath(name) for name in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    if not names or not all(names):
+        raise UsageError("no input was given")
+    return names
+
+
+def gather(inputs: Inputs, request: Request) -> Campaign:
+    """Check all settings first, then list the files."""
+    campaign = Campaign(Selection.of(request.sites, request.start, request.end))
+    request = replace(request, settings=as_settings(request.settings, request.plugins), plugins=None)
+    options = dict(request.source_options or {})
+    locations = {name: catalog_location(name) for name in input_names(inputs)}
+    catalogs = {where: load_catalog(where, options) for where in locations.values() if where}
+    plain = [name for name, where in locations.items() if where is None]
+    campaign.plans = [_plan(request, campaign.selection, catalog, where) for where, catalog in catalogs.items()]
+    if plain:
+        campaign.plans.append(_plan(request, campaign.selection))
+
+    items: list[Item] = []
+
+    def add(files: list[tuple[Source, str | None]], number: int, selection: Selection) -> list[Item]:
+        plan = campaign.plans[number]
+        radar = site_id(plan.for_reading(None).radar.id or "") or None
+        items.extend(added := list(to_items(files, number, selection, plan.overpasses, radar)))
+        return added
+
+    for number, (where, catalog) in enumerate(catalogs.items()):
+        for archive in catalog.sources:
+            if selection := _narrowed(campaign.selection, catalog, archive):
+                with blaming(redact(where)):
+                    files = list_archive(
+                        archive, _folder_of(where), selection, campaign.plans[number].overpasses, options
+                    )
+                sites = archive.sites or catalog.sites
+                for item in add(files, number, selection):
+                    item.own_site = (
+                        sites[0] if len(sites) == 1 else item.site if "{site" in archive.url.lower() else None
+                    )
+                    item.rule = archive.group if archive.group_files else False
+    for name in plain:
+        if not (sources := files_at(name, options)):
+            catalog_like = "/" not in name and "." not in name and not os.path.exists(name)
+            hint = f", and no catalog of that name ({suggestion(name, shipped_names())})" if catalog_like else ""
+            raise UsageError(f"{redact(name)}: there are no files here{hint}")
+        add([(source, None) for source in sources], len(catalogs), campaign.selection)
+    campaign.items = without_copies(items)
+    if not campaign.items:
+        raise UsageError("no file of the inputs fits the chosen sites and times")
+    return campaign
+
+
+def _folder_of(location: str) -> str:
+    return location.rpartition("/")[0]
+
+
+def _narrowed(selection: Selection, *scopes: Scope) -> Selection | None:
+    """What all of them choose; None if that is nothing."""
+    lists = [frozenset(sites) for sites in (selection.sites, *(scope.sites for scope in scopes)) if sites]
+    sites = frozenset.intersection(*lists) if lists else None
+    start = max(filter(None, (selection.start, *(scope.start for scope in scopes))), default=None)
+    end = min(filter(None, (selection.end, *(scope.end for scope in scopes))), default=None)
+    return None if sites == frozenset() or (start and end and start > end) else Selection(sites, start, end)
+
+
+def _plan(request: Request, selection: Selection, catalog: Catalog | None = None, where: str = "") -> Plan:
+    given = as_settings(request.settings)
+    plan = Plan(
+        given.model_dump(exclude_unset=True), overrides=override_layer(request.overrides), plugins=given.plugins
+    )
+    options, base = request.source_options, _folder_of(where)
+    if catalog is None:
+        plan.check()
+    else:
+        with blaming(redact(where)):
+            with blaming("settings"):
+                own = given.checked(catalog.settings).model_dump(exclude_unset=True)
+            plan.base = merged(own, plan.base, add_sectors=True)
+            plan.sites = {site_id(site): layer for site, layer in catalog.site_settings.items()}
+            if len(plan.sites) < len(catalog.site_settings):
+                raise UsageError(f"two of the site_settings are for one site, among {', '.join(catalog.site_settings)}")
+            plan.windows = catalog.windows
+            _check_sites(catalog, plan)
+            plan.check()
+        selection = _narrowed(selection, catalog) or selection
+
+    def file_for(option: str) -> str | None:
+        """The command's own choice, else the catalog's, which is relative to the catalog."""
+        if chosen := getattr(request, option):
+            return absolute(chosen)
+        listed = getattr(catalog, option, None)
+        return listed and "".join(text for _, text in Pattern(listed, base).pieces)
+
+    if table := file_for("calibration"):
+        plan.offsets = read_calibration(table, options)
+    if table := file_for("overpasses"):
+        minutes = request.overpass_minutes
+        plan.overpasses = read_overpasses(
+            table, catalog.overpass_minutes if catalog and minutes is None else minutes, options
+        )
+    elif request.overpass_minutes is not None:
+        raise UsageError("overpass minutes need a table of overpasses")
+    if request.soundings:
+        plan.melting = load_melting_levels(os.fspath(request.soundings), "", selection, options)
+    elif catalog and catalog.soundings:
+        plan.melting = load_melting_levels(catalog.soundings, base, selection, options)
+    return plan
+
+
+def _check_sites(catalog: Catalog, plan: Plan) -> None:
+    """A misspelt site would quietly get none of its settings."""
+    if catalog.sites or all(archive.sites for archive in catalog.sources):
+        known = {*catalog.sites, *(site for archive in catalog.sources for site in archive.sites)}
+        for site in (*plan.sites, *(site for window in plan.windows for site in window.sites)):
+            if site not in known:
+                raise UsageError(
+                    f"there are settings for {site}, which is none of its sites: {suggestion(site, sorted(known))}"
+                )

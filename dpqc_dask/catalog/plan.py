@@ -1,0 +1,141 @@
+"""The settings that hold for each volume, from all their layers."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+from ..model.errors import UsageError
+from ..model.text import blaming
+from ..model.times import iso
+from ..settings import Settings
+from ..settings.layers import Layer, merged
+from ..settings.model import settings_class
+from ..steps.custom import Shipped
+from .melting import MeltingLevels
+from .schedules import Offsets, Overpasses
+from .toml import Window
+
+# Raise this when a correction of the QC changes results, so that a rerun replaces them. Readers have their own.
+RESULTS_REVISION = 1
+
+
+@dataclass(frozen=True)
+class Resolved:
+    settings: Settings
+
+    @cached_property
+    def text(self) -> str:
+        return self.settings.model_dump_json()
+
+    @cached_property
+    def digest(self) -> str:
+        # Without defaults, so that a setting added in a later release makes no volume outdated.
+        changes = self.settings.model_dump(exclude_defaults=True, exclude={"qc_height"})
+        sources = sorted(f"{step.name} {step.origin.split()[-1]}" for step in self.settings.active_steps if step.origin)
+        changes = {
+            key: table for key, table in changes.items() if key in Settings.model_fields or self.settings.runs(key)
+        }
+        return hashlib.sha256(
+            json.dumps([RESULTS_REVISION, changes, *sources], default=str, sort_keys=True).encode()
+        ).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Effective:
+    """All that decides one volume's result, but for its source."""
+
+    resolved: Resolved
+    melting_level: float = math.nan
+    sounding: str = ""
+
+    @property
+    def settings(self) -> Settings:
+        return self.resolved.settings
+
+    @property
+    def qc_height(self) -> float:
+        return self.settings.height_km(self.melting_level)
+
+    @property
+    def id(self) -> str:
+        """The height stands for the settings that led to it, since the others of them had no effect."""
+        return f"{self.resolved.digest}-{self.qc_height:.9g}" + ("-sounding" if self.sounding else "")
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "settings": self.resolved.text, "settings_id": self.id, "qc_height": self.qc_height,
+            "melting_level": self.melting_level, "sounding": self.sounding,
+        }  # fmt: skip
+
+
+@dataclass
+class Plan:
+    """Layers from the lowest: base, site, calibration table, windows in their order, overrides."""
+
+    base: Layer = field(default_factory=dict)
+    sites: dict[str, Layer] = field(default_factory=dict)
+    offsets: Offsets = field(default_factory=dict)
+    windows: list[Window] = field(default_factory=list)
+    overrides: Layer = field(default_factory=dict)
+    melting: MeltingLevels | None = None
+    overpasses: Overpasses | None = None
+    plugins: tuple[Shipped, ...] = ()
+    _resolved: dict[Any, Resolved] = field(default_factory=dict)
+    _windows_by_day: dict[Any, list[int]] = field(default_factory=dict)
+
+    def check(self) -> None:
+        """Refuse bad settings before any work, in every combination that a volume could meet."""
+        radar = self._resolve(None, (), ()).settings
+        named = {*self.sites, *(site for window in self.windows for site in window.sites)}
+        for site in sorted(self.sites):
+            with blaming(f"site_settings.{site}"):
+                self._check_id(self._resolve(site, (), ()), radar)
+        for number, window in enumerate(self.windows):
+            for site in window.sites or ["", *sorted(named)]:
+                with blaming(f"windows[{number}]"):
+                    for time in (window.start or datetime.min, window.end or datetime.max):
+                        self._check_id(self._at(site, time), radar)
+
+    @staticmethod
+    def _check_id(resolved: Resolved, common: Settings) -> None:
+        if resolved.settings.radar.id != common.radar.id:
+            raise UsageError("radar.id decides which site a file belongs to, so it cannot depend on site or time")
+        if resolved.settings.reading.time_shift_s != common.reading.time_shift_s:
+            raise UsageError("reading.time_shift_s decides a file's time, so it cannot depend on site or time")
+
+    def _resolve(self, site: str | None, offsets: Any, windows: tuple[int, ...]) -> Resolved:
+        key = (site if site in self.sites else None, offsets, windows)
+        if key not in self._resolved:
+            layers = [self.sites.get(site or "", {}), {"calibration": dict(offsets)} if offsets else {}]
+            table = self.base
+            for layer in (*layers, *(self.windows[number].settings for number in windows)):
+                table = merged(table, layer, add_sectors=True)
+            self._resolved[key] = Resolved(settings_class(self.plugins).checked(merged(table, self.overrides)))
+        return self._resolved[key]
+
+    def _at(self, site: str, time: datetime) -> Resolved:
+        day = time.date()
+        if (site, day) not in self._windows_by_day:  # years of daily review make thousands of windows
+            self._windows_by_day[site, day] = [
+                number
+                for number, window in enumerate(self.windows)
+                if (window.start or time).date() <= day <= (window.end or time).date()
+            ]
+        windows = tuple(number for number in self._windows_by_day[site, day] if self.windows[number].covers(site, time))
+        return self._resolve(site, self.offsets.get((site, day), ()), windows)
+
+    def for_reading(self, site: str | None) -> Settings:
+        """Before the file has told its site and time."""
+        return self._resolve(site, (), ()).settings
+
+    def effective(self, site: str, time: datetime) -> Effective:
+        try:
+            resolved = self._at(site, time)
+        except UsageError as error:
+            raise UsageError(f"the settings for {site} at {iso(time)}: {error}") from None
+        nearest = self.melting and self.melting.nearest(site, time, resolved.settings.qc_height.max_age_hours)
+        return Effective(resolved, nearest.level, nearest.name) if nearest else Effective(resolved)

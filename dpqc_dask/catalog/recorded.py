@@ -1,0 +1,69 @@
+"""A store's own record of sources and settings, as a campaign to work through again."""
+
+import json
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from ..files.storage import Folder, Options
+from ..model.errors import AccessError, ReadError, UsageError
+from ..model.selection import Selection
+from ..read.source import Source
+from ..settings.layers import override_layer
+from ..settings.model import settings_class
+from ..settings.plugins import load_plugins
+from ..store.metadata import NODE, require
+from ..store.table import selected_rows
+from ..store.volumes import nothing_selected
+from .inputs import Campaign, Request
+from .listing import Item
+from .plan import Effective, Plan
+
+
+@dataclass
+class _RecordedPlan(Plan):
+    levels: dict[tuple[str, datetime], tuple[float, str]] = field(default_factory=dict)
+
+    def effective(self, site: str, time: datetime) -> Effective:
+        if (site, time) not in self.levels:
+            raise ReadError("it no longer holds the volume that the store has from it")
+        return Effective(super().effective(site, time).resolved, *self.levels[site, time])
+
+
+def is_store(name: str, options: Options) -> bool:
+    try:
+        return not {"*", "?"} & set(name) and Folder(name, options).read(NODE) is not None
+    except AccessError:  # an archive that is only open anonymously
+        return False
+
+
+def recorded_campaign(store: str, request: Request, options: Options) -> Campaign:
+    if any((request.settings, request.soundings, request.calibration, request.overpasses)):
+        raise UsageError("a store brings its own settings and soundings; change single values with --set")
+    folder = require(Folder(store, options))
+    campaign = Campaign(Selection.of(request.sites, request.start, request.end))
+    overrides, plugins = override_layer(request.overrides), load_plugins(request.plugins)
+    plans: dict[str, tuple[int, _RecordedPlan]] = {}
+    names = ("source", "settings", "melting_level", "sounding", "source_files")
+    for rows in selected_rows(folder, campaign.selection, names):
+        site = rows.stack.site
+        for time, source, text, level, sounding, record in zip(
+            rows.times, *(rows.columns[name] for name in names), strict=True
+        ):
+            if text not in plans:
+                tables, known = json.loads(text), settings_class(plugins).model_fields
+                if absent := [key for key in tables if key not in known and tables[key].get("enabled")]:
+                    raise UsageError(f"{folder} was made with the steps {', '.join(absent)}; load them with --plugin")
+                tables = {step.declaration.name.lower(): {"enabled": False} for step in plugins} | tables
+                base = {key: table for key, table in tables.items() if key in known}
+                plans[text] = len(plans), _RecordedPlan(base, overrides=overrides, plugins=plugins)
+            number, plan = plans[text]
+            if (site, time) not in plan.levels:
+                others = [name for name in (json.loads(record)["files"] if record else ()) if name != source]
+                first, *parts = (Source.named(name, request.source_options) for name in (source, *others))
+                item = Item(first, number, Selection(), site, time, own_site=site, rule=False, parts=tuple(parts))
+                campaign.items.append(item)
+            plan.levels[site, time] = float(level), sounding
+    if not campaign.items:
+        raise nothing_selected(folder)
+    campaign.plans = [plan for _, plan in plans.values()]
+    return campaign

@@ -1,0 +1,202 @@
+"""Melting levels from soundings: Wyoming (list, HTML, CSV), NOAA GSD, SPC, IGRA2, or a plain table."""
+
+import html
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from ..model.errors import UsageError
+from ..model.sites import site_id
+from ..model.text import SITE_HEADINGS, TIME_HEADINGS, Row, blaming, parse_number, parse_table, row_time
+from ..model.times import parse_time
+
+Level = tuple[float, float]  # height above sea level in m, temperature in C
+
+
+@dataclass(frozen=True)
+class Sounding:
+    time: datetime | None
+    melting_level: float  # m above sea level; NaN if the sounding ends before it gets that cold
+    station: str = ""
+    site: str | None = None  # the one radar that it is meant for
+
+
+def melting_level(levels: Sequence[Level]) -> float:
+    """Where the temperature first falls through 0 C going up; the ground if it is never above."""
+    rising = sorted(levels, key=lambda level: level[0])
+    for height, temperature in rising:
+        if not (-120 < temperature < 65 and -600 < height < 100_000):
+            raise UsageError(f"{temperature:g} C at {height:g} m cannot be right; heights are in m, temperatures in C")
+    if rising and all(temperature <= 0 for _, temperature in rising):
+        return rising[0][0]
+    for (bottom, warm), (top, cold) in pairwise(rising):
+        if warm > 0 >= cold:
+            return bottom + (top - bottom) * warm / (warm - cold)
+    return math.nan
+
+
+def parse_soundings(text: str) -> list[Sounding]:
+    if re.search(r"<\s*(pre|html)\b", text, re.I):
+        text = html.unescape(re.sub(r"<[^>]*>", "", text))
+    lines = [line.rstrip() for line in text.split("\n")]
+    if re.search(r"^\s*%RAW%", text, re.I | re.M):
+        return list(_spc(text))
+    if re.search(r"^#\w{11} \d{4} \d\d \d\d", text, re.M):
+        return list(_igra(lines))
+    if any(map(_WYOMING_HEADER.match, lines)):
+        return list(_wyoming_list(lines))
+    if any(map(_GSD_TIME.match, lines)):
+        return list(_gsd(lines))
+    if (rows := parse_table(text, _PROFILE_COLUMNS, ("height", "temperature"))) is not None:
+        return list(_wyoming_csv(rows))
+    for unit, headings in _LEVEL_HEADINGS.items():
+        columns = {"site": SITE_HEADINGS, **TIME_HEADINGS, "level": headings}
+        if (rows := parse_table(text, columns, ("level",))) is not None:
+            return list(_level_table(rows, unit))
+    raise UsageError(
+        "not a sounding: it is none of Wyoming list, HTML or CSV, NOAA GSD, SPC, IGRA2, "
+        "or a CSV with the columns site, time and melting_level_m"
+    )
+
+
+def _plain_number(cell: str) -> float:
+    """In a format without thousands separators."""
+    return parse_number(cell.replace(",", "."))
+
+
+_WYOMING_HEADER = re.compile(r"\s*PRES\s+HGHT\s+TEMP\b", re.I)
+_WYOMING_TITLE = re.compile(r"(.*?)\bat\s+(\d\d)\s*(?:Z|UTC)\s+(\d\d?\s+[A-Za-z]{3,}\s+\d{4})", re.I)
+
+
+def _wyoming_list(lines: list[str]) -> Iterator[Sounding]:
+    profiles: list[tuple[datetime | None, str, list[Level]]] = []
+    time, station = None, ""
+    ends: list[int] = []
+    for number, line in enumerate(lines, 1):
+        cells = list(re.finditer(r"\S+", line))
+        with blaming(f"line {number}"):
+            if title := _WYOMING_TITLE.match(line):
+                time, ends = parse_time(f"{title.group(3)} {title.group(2)}:00"), []
+                station = next(iter(re.findall(r"\d{5}", title.group(1))), "")
+            elif _WYOMING_HEADER.match(line):
+                profiles.append((time, station, []))
+                time, ends = None, [cell.end() for cell in cells]
+            elif ends and len(cells) >= 3 and re.fullmatch(r"\d+[.,]\d+", cells[0].group()):
+                # Blank cells shift the words, so a short row counts only if it is still aligned.
+                aligned = cells[2].end() - cells[0].end() == ends[2] - ends[0]
+                if aligned or len(cells) == len(ends):
+                    profiles[-1][2].append((_plain_number(cells[1].group()), _plain_number(cells[2].group())))
+    return (Sounding(time, melting_level(levels), station) for time, station, levels in profiles)
+
+
+_GSD_TIME = re.compile(r"\s*\S+\s+(\d\d?)\s+(\d\d?\s+[A-Za-z]{3}\s+\d{4})\s*$")
+_GSD_MISSING = (99999, 32767)
+
+
+def _gsd(lines: list[str]) -> Iterator[Sounding]:
+    starts = [number for number, line in enumerate(lines) if _GSD_TIME.match(line)]
+    for start, stop in pairwise([*starts, len(lines)]):
+        hour, day = re.findall(_GSD_TIME, lines[start])[0]
+        station, levels = "", []
+        for number in range(start + 1, stop):
+            kind, *cells = lines[number].split() or [""]
+            if kind == "3" and cells:
+                station = cells[0].upper()
+            elif kind in ("4", "5", "6", "7", "8", "9") and len(cells) >= 4:
+                with blaming(f"line {number + 1}"):
+                    height, tenths = map(parse_number, cells[1:3])
+                if height not in _GSD_MISSING and tenths not in _GSD_MISSING:
+                    levels.append((height, tenths / 10))
+        yield Sounding(parse_time(f"{day} {hour}:00"), melting_level(levels), station)
+
+
+def _spc(text: str) -> Iterator[Sounding]:
+    for head, body in re.findall(r"(.*?)%RAW%(.*?)(?:%END%|\Z)", text, re.I | re.S):
+        title = re.search(r"(\S+)\s+(\d{6}/\d{4})", head)
+        levels = []
+        for line in filter(None, (line.strip(" \t,;") for line in body.split("\n"))):
+            cells = [cell.strip(' "') for cell in line.split(";" if ";" in line else "\t" if "\t" in line else ",")]
+            if len(cells) != 6:
+                raise UsageError(f"the level '{line}' does not have six values")
+            if not any(cell.lower() == "nan" for cell in cells[1:3]):
+                levels.append((_plain_number(cells[1]), _plain_number(cells[2])))
+        try:
+            time = datetime.strptime(title.group(2), "%y%m%d/%H%M") if title else None
+        except ValueError:
+            raise UsageError("the time in its title is not YYMMDD/hhmm") from None
+        measured = [level for level in levels if min(level) > -999]
+        yield Sounding(time, melting_level(measured), title.group(1).upper() if title else "")
+
+
+def _igra(lines: list[str]) -> Iterator[Sounding]:
+    starts = [number for number, line in enumerate(lines) if re.match(r"#\w{11} \d{4} ", line)]
+    for start, stop in pairwise([*starts, len(lines)]):
+        head, body = lines[start], [line for line in lines[start + 1 : stop] if len(line) >= 27]
+        try:
+            hour = int(head[24:26]) if head[24:26] != "99" else int(head[27:29])
+            day = datetime.strptime(head[13:23], "%Y %m %d")
+            cut_off = len(body) < int(head[32:36])
+            table = np.array([(line[9:15], line[16:21], line[22:27]) for line in body], float).reshape(-1, 3)
+        except ValueError:
+            raise UsageError(f"the IGRA2 sounding at line {start + 1} has lost its fixed columns") from None
+        pressure, height, tenths = np.where(table < -8000, np.nan, table).T
+        placed = np.isfinite(pressure + height)
+        if hour > 23 or cut_off or not placed.any():
+            continue
+        # Significant levels often give only a pressure.
+        between = np.interp(-np.log(pressure), -np.log(pressure[placed]), height[placed], np.nan, np.nan)
+        height = np.where(np.isnan(height), between, height)
+        known = np.isfinite(height + tenths)
+        levels = list(zip(height[known].tolist(), (tenths[known] / 10).tolist(), strict=True))
+        yield Sounding(day + timedelta(hours=hour), melting_level(levels), head[1:12].upper())
+
+
+_PROFILE_COLUMNS = {
+    **TIME_HEADINGS,
+    "height": ("geopotentialheightm", "heightm", "hght", "height"),
+    "temperature": ("temperaturec", "temp", "temperature"),
+}
+
+
+def _wyoming_csv(rows: list[Row]) -> Iterator[Sounding]:
+    # In high-resolution files each level has its own time, so a new sounding starts where the height drops.
+    ascents: list[tuple[int, Row, Level]] = []
+    for number, row in rows:
+        if row["height"] and row["temperature"]:
+            with blaming(f"line {number}"):
+                level = parse_number(row["height"]), parse_number(row["temperature"])
+            count, (_, before), (height, _) = ascents[-1] if ascents else (0, (0, row), level)
+            later = row.get("time") != before.get("time") or row.get("date") != before.get("date")
+            ascents.append((count + (later and level[0] < height - 1000), (number, row), level))
+    for _, group in groupby(ascents, lambda entry: entry[0]):
+        entries = list(group)
+        number, first = entries[0][1]
+        with blaming(f"line {number}"):
+            time = row_time(first) if first.get("time") or first.get("date") else None
+        yield Sounding(time, melting_level([level for _, _, level in entries]))
+
+
+_LEVEL_NAMES = ("meltinglevel", "freezinglevel", "meltingheight")
+_LEVEL_HEADINGS = {unit: [name + unit for name in _LEVEL_NAMES] for unit in ("m", "km", "")}
+
+
+def _level_table(rows: list[Row], unit: str) -> Iterator[Sounding]:
+    for number, row in rows:
+        with blaming(f"line {number}"):
+            cell = row["level"]
+            if not cell:
+                continue
+            level = _plain_number(cell) * 1000 if unit == "km" else parse_number(cell)
+            if unit != "km" and 0 < abs(level) < 20 and (not unit or re.search(r"\.\d{3}$", cell)):
+                raise UsageError(
+                    f"the melting level {cell} is ambiguous; head its column melting_level_m or "
+                    "melting_level_km, and write no thousands separator"
+                )
+            if not -500 <= level <= 10_000:
+                raise UsageError(f"a melting level of {level:g} m cannot be right")
+            yield Sounding(row_time(row), level, site=site_id(row.get("site", "")) or None)

@@ -1,0 +1,101 @@
+"""A sweep from xradar, in our field names and with its no-data codes masked."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..model.fields import FIELDS, match_fields
+
+# xradar gives UF's fields names that mean something else in every other format.
+_UF_NAMES = {"ZT": "DBM", "DZ": "DBTH", "CZ": "DBZH"}
+
+# Scale and offset of the Level II moments, which xradar decodes without masking codes 0 and 1.
+_LEVEL2_CODINGS = (
+    (0.5, -33.0), (0.5, -64.5), (1.0, -129.0), (1 / 16, -8.0), (1 / 32, -418 / 32),
+    (1 / 2.8361, -2 / 2.8361), (1 / 300, 60.5 / 300),
+)  # fmt: skip
+
+# What Sigmet's 1-byte code 0 turns into. These are measurements where a field marks its gaps otherwise.
+_SIGMET_ONE_BYTE_EMPTY = {"ZT": -32.0, "DZ": -32.0, "DR": -8.0, "VR": 0.0}
+
+
+def gridded_names(sweep: xr.Dataset) -> list[str]:
+    return [str(name) for name in sweep.data_vars if "range" in sweep.variables[name].dims]
+
+
+def range_in_metres(sweep: xr.Dataset) -> xr.Variable:
+    ranges = sweep.variables["range"].to_base_variable()
+    return ranges * 1000 if str(ranges.attrs.get("units")).lower().startswith(("km", "kilomet")) else ranges
+
+
+def source_format(sweep: xr.Dataset, root_attrs: Mapping[Any, Any]) -> str:
+    """Our name for the format that a sweep came from, as far as that matters to the QC."""
+    for attrs in (sweep.attrs, root_attrs):
+        if "source_format" in attrs:
+            return str(attrs["source_format"])
+    source = str(root_attrs.get("source", ""))
+    if source.endswith("/UF"):
+        return "uf"
+    # xradar numbers the groups of binary formats, and leaves only Sigmet's without a scale.
+    encodings = [sweep[name].encoding for name in gridded_names(sweep)]
+    if encodings and all(isinstance(encoding.get("group"), int) for encoding in encodings):
+        if all(encoding.get("_FillValue") == -32768 for encoding in encodings):
+            return "uf"
+        if not any("scale_factor" in encoding for encoding in encodings):
+            return "sigmet"
+    if any(map(_is_level2, encodings)):
+        return "level2"
+    return "sigmet" if source == "Sigmet" else "other"
+
+
+def _is_level2(coding: Mapping[Any, Any]) -> bool:
+    packing = (coding.get("scale_factor", 1.0), coding.get("add_offset", 0.0))
+    known = any(np.allclose(packing, candidate, rtol=1e-5) for candidate in _LEVEL2_CODINGS)
+    return known and coding.get("_FillValue") in (None, 0, 1)
+
+
+def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.Dataset:
+    """The sweep with its fields renamed, as float32, and NaN wherever they hold no data."""
+    names = match_fields(gridded_names(sweep), (_UF_NAMES if origin == "uf" else {}) | dict(custom))
+    fields = {}
+    for ours, theirs in names.items():
+        field = sweep.variables[theirs]
+        if "scale_factor" in field.attrs or "_FillValue" in field.attrs:
+            field = xr.decode_cf(xr.Dataset({ours: field}))[ours].variable
+        if isinstance(field.data, np.ma.MaskedArray):  # its mask is lost under dask, so it is never relied on
+            field = field.copy(data=field.data.data)
+        # A field under our own name has been through one of our readers.
+        empty = _no_data(field, ours, origin) if ours != theirs else None
+        if empty is not None:
+            field = field.where(~empty)
+        if field.dtype != np.float32:
+            field = field.astype(np.float32)
+        fields[ours] = xr.Variable(field.dims, field.data, FIELDS[ours].attrs)
+    if all(ours == theirs and fields[ours].data is sweep.variables[ours].data for ours, theirs in names.items()):
+        return sweep
+    return sweep.drop_vars(names.values()).assign(fields)
+
+
+def _no_data(field: xr.Variable, name: str, origin: str) -> xr.Variable | None:
+    coding = field.encoding
+    scale, offset = float(coding.get("scale_factor", 1.0)), float(coding.get("add_offset", 0.0))
+    integers = np.dtype(coding.get("dtype", field.dtype)).kind in "iu"
+    if integers and _is_level2(coding):
+        return field < offset + 1.5 * scale
+    undetect = field.attrs.get("_Undetect", coding.get("_Undetect"))
+    if undetect is not None:
+        return abs(field - (float(undetect) * scale + offset)) <= (abs(scale) / 2 if integers else 0)
+    if origin != "sigmet":
+        return None
+    if name in ("RH", "SQ"):
+        return (field < 0) | (field > 1.00001)
+    if name == "PH":
+        return (field < 0) | (field > 360.001) | ((field == 180) & ~(field > 180).any())
+    if name == "SW":
+        return (field == 0) | (field > 655.345)
+    empty = abs(field) > 327.665
+    if name in _SIGMET_ONE_BYTE_EMPTY:
+        empty = empty | ((field == _SIGMET_ONE_BYTE_EMPTY[name]) & ~(empty | field.isnull()).any())
+    return empty

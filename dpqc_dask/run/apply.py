@@ -1,0 +1,233 @@
+"""`apply_qc`: the quality control for xarray objects."""
+
+import math
+import re
+from collections.abc import Mapping
+from functools import reduce
+from importlib.metadata import version
+from itertools import groupby
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ..model.errors import UsageError, warn
+from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, period_from_span
+from ..model.flags import skip_warning, widened
+from ..model.volume import variable_attrs
+from ..read.conform import conformed, gridded_names, range_in_metres, source_format
+from ..settings import Settings, as_settings
+from ..settings.model import recalled
+from ..settings.plugins import Plugins, load_plugins
+from ..steps.kernel import is_lazy
+from ..steps.pipeline import judge
+from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan
+
+Data = TypeVar("Data", xr.DataTree, xr.Dataset)
+
+
+def apply_qc(
+    data: Data, settings: Settings | None = None, *, altitude: float | None = None, plugins: Plugins = None
+) -> Data:
+    """Quality control a sweep, a volume, any xradar tree, a stack or a tree of stacks.
+
+    Returns a new object of the same kind with CZ, SD, KD and `qc_flags`; lazy input stays lazy.
+    Without `settings`, stacks from `open_campaign` use those of their catalog, and all else the
+    paper's. `altitude` (m above sea level) is for data that do not give the antenna's.
+    """
+    sweeps: dict[str, xr.Dataset]
+    names: dict[str, Any]
+    root_attrs: dict[Any, Any]
+    root: dict[Any, xr.Variable] = {}
+    if isinstance(data, xr.DataTree):
+        root = {name: variable for name, variable in data.root.variables.items() if not variable.ndim}
+        nodes = {node.relative_to(data): node for node in data.subtree}
+        datasets = {path: node.to_dataset(inherit=False) for path, node in nodes.items()}
+        sweeps = {path: _with_site(node) for path, node in nodes.items() if _is_sweep(node.dataset)}
+        names, root_attrs = {path: node.name for path, node in nodes.items()}, data.root.attrs
+    elif isinstance(data, xr.Dataset):
+        sweeps, names, root_attrs = ({".": data} if _is_sweep(data) else {}), {}, {}
+    else:
+        raise UsageError(f"apply_qc takes an xarray Dataset or DataTree, not {type(data).__name__}")
+    loaded = load_plugins(plugins)
+    settings = None if settings is None else as_settings(settings, loaded)
+    custom = settings.fields if settings else {}
+    origins = {path: source_format(sweep, root_attrs) for path, sweep in sweeps.items()}
+    _warn_of_shifted_rays(sweeps, origins)
+    sweeps = {path: conformed(sweep, custom, origins[path]) for path, sweep in sweeps.items()}
+    ours = any("source_format" in {*one.attrs, *one.variables} for one in sweeps.values())
+    if not any(name in sweep for sweep in sweeps.values() for name in (FIELDS if ours else REFLECTIVITIES)):
+        raise UsageError(
+            "found no sweep with azimuth, elevation, range and a reflectivity that we know; "
+            "the setting fields.DZ names an unusual one"
+        )
+    sweeps = {path: sweep for path, sweep in sweeps.items() if FIELDS.keys() & sweep.keys()}
+    needs_period = [sweep["PH"].variable for sweep in sweeps.values() if "PH" in sweep and "phase_period" not in sweep]
+    period = 360.0 if "level2" in origins.values() else _period(needs_period)
+
+    results = {}
+    for path, sweep in sweeps.items():
+        if "qc_flags" in sweep:
+            warn("these data have been quality controlled before, and any calibration of DR is in them")
+        known = {
+            "origin": origins[path],
+            "period": period,
+            "altitude": altitude,
+            "number": None,
+            "plugins": loaded,
+            "root": root,
+        }
+        if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
+            known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
+        results[path] = _apply(sweep.drop_vars("qc_restored") if "qc_restored" in sweep else sweep, settings, known)
+    _warn_of_skips(results)
+    if isinstance(data, xr.Dataset):
+        return results["."]
+    return xr.DataTree.from_dict(datasets | results, name=data.name)
+
+
+def _warn_of_shifted_rays(sweeps: Mapping[str, xr.Dataset], origins: Mapping[str, str]) -> None:
+    from_xradar = any(origins[path] == "sigmet" and "DBZH" in sweep for path, sweep in sweeps.items())
+    if from_xradar and version("xradar").startswith("0.12."):
+        warn("xradar 0.12 puts a Sigmet file's fields one ray out of step with each other; use read_volume")
+
+
+def _is_sweep(dataset: xr.Dataset) -> bool:
+    return all(name in dataset.variables for name in ("azimuth", "elevation", "range")) and bool(gridded_names(dataset))
+
+
+def _with_site(node: xr.DataTree) -> xr.Dataset:
+    """xradar keeps the altitude at the root, where a sweep does not inherit it."""
+    sweep = node.to_dataset()
+    above = next((parent["altitude"] for parent in node.parents if "altitude" in parent.variables), None)
+    if "altitude" in sweep.variables or above is None:
+        return sweep
+    per_ray = above.variable.median() if above.ndim else above.variable
+    return sweep.assign_coords(altitude=per_ray)
+
+
+def _period(phases: list[xr.Variable]) -> Any:
+    if not phases:
+        return 360.0
+    extremes = [extreme for phase in phases for extreme in (phase.min(), phase.max())]
+    return xr.apply_ufunc(
+        lambda *values: np.asarray(period_from_span([values])), *extremes, dask="parallelized", output_dtypes=[float]
+    )
+
+
+def _apply(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any]) -> xr.Dataset:
+    if settings is not None and settings.max_range_km is not None:
+        sweep = sweep.isel(range=np.flatnonzero(range_in_metres(sweep) <= np.float32(settings.max_range_km * 1000)))
+    if 0 in sweep.sizes.values():
+        raise UsageError("the data hold no gates" + (" within max_range_km" if sweep.sizes["range"] == 0 else ""))
+    if settings is not None:
+        if settings.radar.altitude_m is not None:
+            known = {**known, "altitude": settings.radar.altitude_m}
+        return _apply_one(sweep.drop_vars("settings_id") if "settings_id" in sweep else sweep, settings, known)
+    if "settings" not in sweep.variables or "qc_flags" in sweep:
+        return _apply_one(sweep, as_settings(None, known["plugins"]), known)
+    texts = [str(text) for text in np.atleast_1d(sweep["settings"].values)]
+    if len(set(texts)) == 1:
+        return _apply_one(sweep, recalled(texts[0], known["plugins"]), known)
+    pieces, start = [], 0
+    for text, run in groupby(texts):
+        stop = start + len(list(run))
+        pieces.append(_apply_one(sweep.isel(time=slice(start, stop)), recalled(text, known["plugins"]), known))
+        start = stop
+    fills = {"qc_restored": np.uint16(0)}
+    return xr.concat(
+        pieces, "time", data_vars="all", coords="minimal", compat="override", join="override", fill_value=fills
+    )
+
+
+def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> xr.Dataset:
+    scan = _scan(sweep, known)
+    melting_level = sweep.variables.get("melting_level", xr.Variable((), math.nan))
+    qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
+    if settings.cz.source != "auto" and "recorded_fields" in sweep:
+        # The altitude passes through the check, so that no result can be computed without it.
+        scan.altitude = xr.apply_ufunc(
+            _require_source,
+            scan.altitude,
+            sweep.variables["recorded_fields"],
+            kwargs={"source": settings.cz.source},
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+    verdict = judge(scan, settings, qc_height)
+    # Also of steps that are off, so that all volumes of a stack have the same bits.
+    tests = [
+        step.name
+        for step in settings.steps
+        if step.is_further and step.is_test and (step.origin or settings.runs(step.key))
+    ]
+    fields = {step.name: step.attrs for step in settings.steps if step.attrs}
+    gridded = verdict.masked_fields() | {"qc_flags": widened(verdict.flags, tests, verdict.further)}
+    if verdict.restored is not None:
+        gridded["qc_restored"] = verdict.restored
+    order = next(iter(scan.fields.values())).dims
+    results = {
+        name: xr.Variable(order, values.transpose(*order).data, variable_attrs(name, tests, fields))
+        for name, values in gridded.items()
+    }
+    skipped = widened((xr.Variable((), 0) + verdict.skipped).astype(np.uint16), tests, verdict.further_skipped)
+    results["skipped_tests"] = xr.Variable(skipped.dims, skipped.data, variable_attrs("skipped_tests", tests))
+    results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
+    if "settings" in sweep.variables:
+        results["settings"] = sweep["settings"].variable.copy(
+            data=np.full(sweep["settings"].shape, settings.model_dump_json(), object)
+        )
+    others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
+    return xr.Dataset(
+        results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs
+    )
+
+
+def _require_source(altitude: np.ndarray, recorded: np.ndarray, source: str) -> np.ndarray:
+    """In a stack, a sweep without the field is padded with missing values, and would lose all its echo."""
+    if ((recorded & field_bits(REFLECTIVITIES) != 0) & (recorded & field_bits([source]) == 0)).any():
+        raise UsageError(f"cz.source is {source}, but some volumes of the stack lack that field")
+    return np.asarray(altitude + np.zeros(recorded.shape))
+
+
+def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
+    variables = sweep.variables
+    fields = {name: variables[name] for name in FIELDS if name in sweep.data_vars}
+    ray_dims = [dim for name in ("azimuth", "elevation") for dim in variables[name].dims]
+    if not ray_dims or (np.diff(variables["range"].values) <= 0).any():
+        raise UsageError("a sweep needs a dimension of rays, and ranges that increase")
+    altitude = known["altitude"] if known["altitude"] is not None else variables.get("altitude")
+    if altitude is None or (not is_lazy(altitude) and np.isnan(altitude).any()):
+        warn("the data give no altitude, so beam heights count from sea level; pass altitude=")
+        altitude = 0.0
+    origin = variables.get("source_format", known["origin"])
+    mode = variables["sweep_mode"].values if "sweep_mode" in variables else sweep.attrs.get("sweep_mode", "")
+    times = variables.get("ray_time", variables.get("time"))
+    return Scan(
+        fields,
+        "ray" if "ray" in ray_dims else str(ray_dims[-1]),
+        range_in_metres(sweep),
+        variables["azimuth"].to_base_variable(),
+        variables["elevation"].to_base_variable(),
+        altitude,
+        variables.get("sweep_number") if known["number"] is None else known["number"],
+        variables.get("phase_period", known["period"]),
+        reduce(lambda a, b: a | b, (origin == name for name in STARTS_FROM_ZT)),
+        "rhi" in str(mode) or "elevation" in ray_dims,
+        variables.get("recorded_fields"),
+        {name: variables.get(name, known["root"].get(name)) for name in FACTS}
+        | {"sweep_fixed_angle": variables.get("sweep_fixed_angle", variables.get("fixed_angle"))},
+        None
+        if times is None or times.dtype.kind != "M"
+        else times.to_base_variable().astype("M8[ns]").astype(np.int64),
+    )
+
+
+def _warn_of_skips(results: Mapping[str, xr.Dataset]) -> None:
+    """Once for the whole call. Lazy results only record them, since looking would compute."""
+    names: dict[str, None] = {}
+    for skipped in (result["skipped_tests"] for result in results.values() if not is_lazy(result["skipped_tests"])):
+        bits = int(np.bitwise_or.reduce(skipped.values, axis=None))
+        names |= {name: None for bit, name in enumerate(skipped.attrs["flag_meanings"].split()) if bits >> bit & 1}
+    if names:
+        warn(skip_warning(list(names)))

@@ -1,0 +1,118 @@
+"""What a worker does with a batch of items."""
+
+import ctypes
+import faulthandler
+import logging
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from ..model.errors import DpqcError, cause_of
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Failure:
+    cause: str
+
+
+class Job:
+    """Work to do for each item. It is sent to every worker once."""
+
+    def warm_up(self) -> None:
+        """Import and compile, before the clock starts on any item."""
+
+    def is_remote(self, item: Any) -> bool:
+        return False
+
+    def fetch(self, item: Any) -> Any:
+        """The item's I/O. If it is remote, this runs while the item before it is processed."""
+
+    def process(self, item: Any, fetched: Any) -> Any:
+        raise NotImplementedError
+
+
+@dataclass
+class Results:
+    values: list[Any]
+    seconds: float
+    worker: str | None = None
+
+
+class Sealed:
+    """Keeps dask from searching a task's argument for futures, which takes longer than sending it."""
+
+    def __init__(self, contents: Any) -> None:
+        self.contents = contents
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc hands each freed sweep back to the system, and faulting it in again costs more than the QC."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+            for option, megabytes in ((mmap_threshold, 32), (trim_threshold, 256), (top_pad, 64)):
+                ctypes.CDLL(None).mallopt(option, megabytes << 20)
+
+
+class _Watchdog:
+    """Ends the process when an item is overdue, even if it is stuck in compiled code."""
+
+    def __init__(self) -> None:
+        self._deadlines: dict[int, float] = {}
+        self._mutex = threading.Lock()
+        self._sink: Any = None
+
+    @contextmanager
+    def allowing(self, seconds: float | None) -> Iterator[None]:
+        if seconds is None:
+            yield
+            return
+        self._set(time.monotonic() + seconds)
+        try:
+            yield
+        finally:
+            self._set(None)
+
+    def _set(self, deadline: float | None) -> None:
+        with self._mutex:
+            self._deadlines.pop(threading.get_ident(), None)
+            if deadline is not None:
+                self._deadlines[threading.get_ident()] = deadline
+            faulthandler.cancel_dump_traceback_later()
+            if self._deadlines:
+                self._sink = self._sink or os.open(os.devnull, os.O_WRONLY)
+                remaining = max(min(self._deadlines.values()) - time.monotonic(), 0.001)
+                faulthandler.dump_traceback_later(remaining, file=self._sink, exit=True)
+
+
+_WATCHDOG = _Watchdog()
+
+
+def run_batch(job: Job, items: list[Any], timeout: float | None = None) -> Results:
+    keep_freed_memory()
+    job.warm_up()
+    started = time.perf_counter()
+    values = []
+    with ThreadPoolExecutor(2) as background:
+        ahead = {}
+        for place, item in enumerate(items):
+            for coming in range(place + 1, min(place + 3, len(items))):
+                if coming not in ahead and job.is_remote(items[coming]):
+                    ahead[coming] = background.submit(job.fetch, items[coming])
+            with _WATCHDOG.allowing(timeout):
+                try:
+                    values.append(job.process(item, ahead.pop(place).result() if place in ahead else job.fetch(item)))
+                except Exception as error:  # one bad item never stops the others
+                    log.debug("%s failed", item, exc_info=not isinstance(error, DpqcError))
+                    values.append(Failure(cause_of(error)))
+    return Results(values, time.perf_counter() - started)

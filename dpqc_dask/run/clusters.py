@@ -1,0 +1,156 @@
+"""Where the work runs: this process, a local cluster, a scheduler, or jobs in a queue."""
+
+import logging
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from ..files.storage import PathLike
+from ..model.errors import UsageError, cause_of, redact
+from .prestart import ONE_THREAD
+from .queues import load_cluster_file, queue_cluster
+
+_MEMORY_PER_WORKER = 1 << 30
+_FEWEST_FOR_DASHBOARD = 20
+_DASK_CONFIG = {
+    # The dispatcher tries again by itself, and knows how to find the file that is to blame.
+    "distributed.scheduler.allowed-failures": 0,
+    # A stolen write task would have to decode its volumes again.
+    "distributed.scheduler.work-stealing": False,
+    "distributed.worker.profile.enabled": False,
+    # With few workers, dask's own upkeep would be most of the driver's work.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.admin.low-level-log-length": 100,
+}
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Workers:
+    client: Any = None  # None for this process
+    waiting: int = 0  # items not yet done, which a queue cluster scales by
+    failure: str | None = None  # why no worker will come
+
+
+@dataclass
+class Compute:
+    """A user's choice of where to run. At most one of the first four may be set."""
+
+    client: Any = None
+    workers: int | None = None
+    scheduler: str | None = None
+    cluster: PathLike | None = None
+    timeout: float = 300.0  # for one volume
+
+    def __post_init__(self) -> None:
+        if sum(choice is not None for choice in (self.client, self.workers, self.scheduler, self.cluster)) > 1:
+            raise UsageError("give only one of workers, scheduler, cluster and client")
+        if (self.workers or 0) < 0 or not self.timeout > 0:
+            raise UsageError("workers cannot be negative, and timeout must be above 0")
+        self._file = None if self.cluster is None else load_cluster_file(self.cluster)
+
+    @contextmanager
+    def start(self, items: int) -> Iterator[Workers]:
+        if self.client is not None or self.workers == 0 or not items:
+            yield Workers(self.client)
+            return
+        import dask
+        import distributed
+
+        workers = Workers(waiting=items)
+        with ExitStack() as stack:
+            if self.scheduler:
+                try:
+                    workers.client = stack.enter_context(
+                        distributed.Client(self.scheduler, timeout=20, set_as_default=False)
+                    )
+                except (OSError, ValueError) as error:
+                    raise UsageError(f"no scheduler answers at {redact(self.scheduler)}: {cause_of(error)}") from None
+            elif self.workers is None and self._file is None and (current := _current_client()):
+                workers.client = current
+            else:
+                stack.enter_context(dask.config.set(_DASK_CONFIG))
+                starting = (
+                    queue_cluster(self._file, str(self.cluster), workers)
+                    if self._file
+                    else _local_cluster(self.workers, items)
+                )
+                cluster = stack.enter_context(starting)
+                workers.client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+                if items >= _FEWEST_FOR_DASHBOARD:
+                    log.info("dashboard: %s", cluster.dashboard_link)
+            yield workers
+
+
+def _current_client() -> Any:
+    import distributed
+
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+def local_resources() -> tuple[int, int]:
+    """Cores and bytes of memory, within the limits of affinity, cgroups and a SLURM job."""
+    from dask.system import cpu_count
+    from distributed.system import memory_limit
+
+    def slurm(name: str) -> float:
+        value = os.environ.get(f"SLURM_{name}", "")
+        return (int(value) or math.inf) if value.isdigit() else math.inf
+
+    cores = min(cpu_count(), slurm("CPUS_PER_TASK"), slurm("CPUS_ON_NODE"))
+    megabytes = min(slurm("MEM_PER_NODE"), slurm("MEM_PER_CPU") * cores)
+    return int(cores), int(min(memory_limit(), megabytes * 2**20))
+
+
+def default_workers() -> int:
+    cores, memory = local_resources()
+    return max(1, min(cores, memory // _MEMORY_PER_WORKER))
+
+
+@contextmanager
+def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
+    import dask
+    from distributed import LocalCluster
+
+    count = count or min(default_workers(), items)
+    with (
+        _main_module_hidden(),
+        dask.config.set(
+            {"distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ") | ONE_THREAD}
+        ),
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            memory_limit=local_resources()[1] // count,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            # Loading the dashboard takes as long as a handful of volumes.
+            scheduler_kwargs={"dashboard": items >= _FEWEST_FOR_DASHBOARD},
+            silence_logs=logging.CRITICAL,
+            preload=[f"{__package__}.worker_start", *dask.config.get("distributed.worker.preload")],
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """New worker processes would run the user's script again, unless it guards its top level."""
+    main = vars(sys.modules["__main__"])
+    saved: dict[str, Any] = {name: main[name] for name in ("__spec__", "__file__") if name in main}
+    main["__spec__"] = None
+    main.pop("__file__", None)
+    try:
+        yield
+    finally:
+        main.update(saved)

@@ -1,0 +1,147 @@
+"""Which files a store already holds, with the same bytes, settings and reader."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import NamedTuple
+
+from ..catalog.inputs import Campaign, plan_for
+from ..catalog.listing import Item
+from ..catalog.patterns import present_source
+from ..catalog.plan import Plan
+from ..files.storage import Folder
+from ..model.times import iso
+from ..model.volume import Identity
+from ..read import REVISIONS
+from ..store import metadata
+from ..store.notes import Note, read_notes
+from ..store.spot_check import spot_check
+from ..store.table import site_rows
+from .clusters import Workers
+from .grouping import as_one, assembled
+from .tasks import recorded_version
+
+_COLUMNS = (
+    "source",
+    "source_version",
+    "source_files",
+    "source_format",
+    "reader_revision",
+    "settings_id",
+    "partial",
+    "content_id",
+)
+
+
+class Stored(NamedTuple):
+    site: str
+    time: datetime
+    content_id: int
+    versions: dict[str, str]  # of its files, by name
+    settings_id: str
+    partial: bool
+    outdated_reader: bool
+    rule: str
+    identity: Identity | None
+
+
+@dataclass
+class Ledger:
+    by_source: dict[str, list[Stored]] = field(default_factory=dict)
+    by_key: dict[str, list[Stored]] = field(default_factory=dict)
+    notes: dict[str, Note] = field(default_factory=dict)
+    damaged: int = 0  # volumes that are left out for that
+
+    @classmethod
+    def read(cls, store: Folder, campaign: Campaign, *, spot_checks: bool = True) -> "Ledger":
+        ledger = cls()
+        if not metadata.exists(store):
+            return ledger
+        named = {item.site for item in campaign.items}
+        for site in metadata.site_names(store):
+            if campaign.selection.has_site(site) or site in named:
+                for rows in site_rows(store, site, _COLUMNS):
+                    if spot_checks and (damaged := spot_check(store, rows)).any():
+                        ledger.damaged += int(damaged.sum())
+                        rows = rows.where(~damaged)
+                    for row in zip(rows.times, *(rows.columns[name].tolist() for name in _COLUMNS), strict=True):
+                        ledger._enter(site, *row)
+        ledger.notes = read_notes(store)
+        return ledger
+
+    def _enter(
+        self, site: str, time: datetime, source: str, version: str, files: str, kind: str, revision: int,
+        settings_id: str, partial: bool, content_id: int,
+    ) -> None:  # fmt: skip
+        record = json.loads(files) if files else {}
+        key, ids = record.get("identity") or (None, ())
+        identity = Identity(key, tuple(map(tuple, ids))) if key else None
+        versions, outdated = record.get("files") or {source: version}, revision < REVISIONS.get(kind, 0)
+        stored = Stored(
+            site, time, content_id, versions, settings_id, partial, outdated, record.get("rule", ""), identity
+        )
+        for name in versions:
+            self.by_source.setdefault(name, []).append(stored)
+        if key:
+            self.by_key.setdefault(key, []).append(stored)
+
+    def _unchanged(self, item: Item) -> Iterator[Stored]:
+        for source in (item.source, *item.source.copies):
+            for stored in self.by_source.get(source.name, ()):
+                if source.version and stored.versions[source.name] == recorded_version(item, source, stored.partial):
+                    yield stored
+
+    def standing(self, item: Item, plans: list[Plan], inputs: dict[str, Item]) -> tuple[str, str | None]:
+        """One of current, duplicate, unwanted and due, and the volume's site if the store knows it."""
+        site = None
+        for stored in self._unchanged(item):
+            if stored.outdated_reader or stored.rule != item.rule_text:
+                continue  # its site and time may be wrong too
+            site = stored.site
+            if (plan := plan_for(item, plans, site, stored.time)) is None:
+                return "unwanted", site
+            if stored.settings_id == plan.effective(site, stored.time).id:
+                return "current", site
+        note = self.notes.get(item.name)
+        if note and note.duplicate_of and note.version == item.source.version:
+            original = inputs.get(note.duplicate_of)
+            if original and any(iso(stored.time) == note.time for stored in self._unchanged(original)):
+                return "duplicate", note.site
+        return "due", site
+
+    def volumes_of(
+        self, due: list[Item], campaign: Campaign, workers: Workers | None, timeout: float = 300
+    ) -> list[Item]:
+        """The volumes that these files are parts of, each with the other files that the store has of it."""
+        for item in due:
+            same = (stored for stored in self._unchanged(item) if not stored.outdated_reader)
+            item.identity = next((stored.identity for stored in same if stored.rule == item.rule_text), None)
+        listed = {item.name: item for item in campaign.items}
+        volumes = assembled(due, campaign.plans, workers, timeout)
+        taken = {source.name for item in volumes for source in item.files}
+        return [self._completed(item, listed, taken) for item in volumes]
+
+    def _completed(self, item: Item, listed: dict[str, Item], taken: set[str]) -> Item:
+        group, before = [item], set[str]()
+        for stored in self.by_key.get(item.identity.key, ()) if item.identity else ():
+            if item.identity and stored.identity and not item.identity.names_another_radar(stored.identity):
+                before |= stored.versions.keys()
+                for name in sorted(stored.versions.keys() - taken):
+                    taken.add(name)
+                    if source := listed[name].source if name in listed else present_source(name, item.source.options):
+                        group.append(replace(item, source=source, parts=(), identity=stored.identity))
+        whole = as_one(group)
+        whole.lacks = tuple(sorted(before - {source.name for source in whole.files}))
+        return whole
+
+    def superseded_by(self, item: Item) -> list[Stored]:
+        """Stored volumes that hold nothing but these very files, and read them wrongly or only in part."""
+        versions = {source.name: source.version for source in (*item.files, *item.source.copies)}
+        found = {stored.content_id: stored for name in versions for stored in self.by_source.get(name, ())}
+        return [
+            stored
+            for stored in found.values()
+            if all(versions.get(name) in version.split(" ") for name, version in stored.versions.items())
+            and (stored.outdated_reader or len(stored.versions) < len(item.files))
+        ]

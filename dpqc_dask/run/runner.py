@@ -1,0 +1,349 @@
+"""`reprocess`: the driver of a run."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..catalog.inputs import Campaign, Inputs, Request, gather
+from ..catalog.listing import Item
+from ..files.storage import Folder, Options, PathLike
+from ..model.errors import DpqcError, UsageError, redact, warn
+from ..model.flags import KEPT_ROW, skip_warning, tests_in
+from ..model.options import picked, takes
+from ..model.times import iso
+from ..settings import Settings
+from ..store import metadata
+from ..store.contents import Contents, rank
+from ..store.fence import claims
+from ..store.locks import Locks, is_left_mid_replacement
+from ..store.notes import Note, delete_notes, write_notes
+from ..store.packed import PackedVolume, further_steps
+from ..store.writer import SiteWriter
+from .batch import Failure
+from .clusters import Compute, Workers
+from .dispatch import Batch, Dispatcher, Progress
+from .ledger import Ledger, Stored
+from .tasks import Order, QcJob, write_batch
+
+_COMMIT_SECONDS = 1.0
+_COMMIT_SHARE = 0.01  # of the driver's time, at most
+_CONSOLIDATE_SECONDS = 30.0
+
+
+@dataclass
+class Summary:
+    processed: int = 0
+    up_to_date: int = 0
+    duplicates: int = 0
+    outside_selection: int = 0
+    partial: int = 0
+    without_sounding: int = 0
+    corrected: int = 0  # volumes in which a value that cannot be right had one sure reading
+    slow_decoder: int = 0  # Level II volumes that Py-ART had to decode
+    moved: int = 0  # sources that now give another site or time than the store had from them
+    unmatched_names: Counter[str] = field(default_factory=Counter)  # of the `fields` setting, by volumes
+    failed: dict[str, str] = field(default_factory=dict)  # source -> cause
+    sites: Counter[str] = field(default_factory=Counter)  # volumes processed
+    echo_gates: int = 0
+    kept_gates: int = 0
+    skipped_tests: int = 0  # bits, as in qc_flags
+    seconds: float = 0.0
+    skipped_further: Counter[str] = field(default_factory=Counter)  # steps without a bit of their own
+
+
+@takes(Request, Compute)
+def reprocess(
+    inputs: Inputs,
+    store: PathLike,
+    settings: Settings | PathLike | None = None,
+    client: Any = None,
+    *,
+    storage_options: Options = None,
+    force: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Summary:
+    """Quality control all volumes of the inputs into a store, as `dpqc run` does.
+
+    Volumes whose source and settings are unchanged are skipped. Files that fail are listed in the
+    summary and never stop the rest. It runs on `client`, else on the current dask client, else on a
+    local cluster; `workers=0` runs in this process.
+    """
+    started = time.monotonic()
+    compute = picked(Compute, options, client=client)
+    folder = Folder(store, storage_options)
+    metadata.exists(folder)  # refuse a foreign folder before a long listing
+    campaign = gather(inputs, picked(Request, options, settings=settings))
+    metadata.create(folder)
+    run = _Run(folder, campaign, force, progress)
+    try:
+        run.execute(compute)
+    except BaseException:
+        with suppress(DpqcError):  # the first error is the one to tell
+            run.commit(final=True)
+        raise
+    else:
+        run.commit(final=True)
+    finally:
+        run.release()
+    summary = run.summary
+    summary.seconds = time.monotonic() - started
+    if summary.outside_selection >= len(campaign.items) and not summary.processed:
+        raise UsageError("no volume of the inputs fits the chosen sites and times")
+    for message in _cautions(summary, campaign):
+        warn(message)
+    return summary
+
+
+def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
+    if names := [*tests_in(summary.skipped_tests), *summary.skipped_further]:
+        yield skip_warning(names)
+    if summary.without_sounding:
+        yield f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
+    if summary.corrected:
+        yield f"values were corrected at reading in {summary.corrected} volumes; dpqc status lists them"
+    if summary.moved:
+        yield f"{summary.moved} sources now give another site or time; the store keeps their earlier volumes too"
+    for name, volumes in summary.unmatched_names.items():
+        yield f"{volumes} volumes have no field '{name}', so the usual names were tried"
+    calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}
+    if calibrated and (others := sorted(summary.sites.keys() - calibrated)):
+        yield f"the calibration table has no row for {', '.join(others)}"
+
+
+class _Run:
+    def __init__(self, store: Folder, campaign: Campaign, force: bool, progress: Progress | None) -> None:
+        self.store, self.campaign, self.force, self.progress = store, campaign, force, progress
+        self.summary = Summary()
+        self.locks = Locks(store)
+        self.sites: dict[str, SiteWriter] = {}
+        self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
+        self.noted: set[str] = set()
+        self.ledger = Ledger()
+        self.current: list[Item] = []
+        self.superseded: list[Stored] = []
+        self.notes: list[Note] = []
+        self.resolved_notes: list[str] = []
+        self.being_written: dict[str, PackedVolume] = {}
+        self.waiting_for_slot: list[Item] = []
+        self.done = self.total = 0
+        self.next_commit = self.next_consolidation = 0.0
+
+    def site(self, name: str) -> SiteWriter:
+        if name not in self.sites:
+            self.sites[name] = SiteWriter(self.store, name, self.locks)
+        return self.sites[name]
+
+    def execute(self, compute: Compute) -> None:
+        due = self._due()
+        job = QcJob(self.campaign.plans, self.store, self.locks.run)
+        with compute.start(len(due)) as workers:
+            due = self._volumes(due, workers, compute.timeout)
+            self.total = len(due)
+            self._advance(0)
+            while due:
+                self.waiting_for_slot = []
+                with Dispatcher(workers, job, due, compute.timeout) as dispatcher:
+                    try:
+                        for batch in dispatcher:
+                            self._handle(batch, dispatcher)
+                    finally:
+                        with suppress(DpqcError):  # before the cluster closes, which can take a while
+                            self.commit()
+                due = self.waiting_for_slot
+
+    def _due(self) -> list[Item]:
+        for named in sorted({item.site for item in self.campaign.items if item.site}):
+            self.site(named)
+        for name in metadata.site_names(self.store):  # before the ledger, since this may restore volumes
+            if self.campaign.selection.has_site(name) and is_left_mid_replacement(self.store, name):
+                self.site(name)
+        self.ledger = ledger = Ledger.read(self.store, self.campaign, spot_checks=not self.force)
+        if ledger.damaged:
+            warn(f"{ledger.damaged} stored volumes have damaged shards, and count as not done; run dpqc verify")
+        self.noted = set(ledger.notes)
+        # A bundle has a note of its own only while it cannot be listed.
+        bundles = {redact(item.source.url) for item in self.campaign.items if item.source.member}
+        self.resolved_notes += (bundles & self.noted) - self.inputs.keys()
+        due = []
+        for item in self.campaign.items:
+            standing, site = ledger.standing(item, self.campaign.plans, self.inputs)
+            if site and standing != "unwanted":
+                self.site(site)
+            if standing == "unwanted":
+                self.summary.outside_selection += 1
+            elif standing == "due" or self.force:
+                due.append(item)
+            elif standing == "duplicate":
+                self.summary.duplicates += 1
+            else:
+                self.current.append(item)
+        return due
+
+    def _volumes(self, due: list[Item], workers: Workers, timeout: float) -> list[Item]:
+        """From files to volumes. One that gains a part is redone, though its other files are up to date."""
+        volumes = self.ledger.volumes_of(due, self.campaign, workers, timeout)
+        self.inputs |= {source.name: item for item in volumes for source in item.files}
+        current = [item for item in self.current if self.inputs[item.name] is item]
+        stored = (self.ledger.by_source.get(item.name) for item in current)
+        self.summary.up_to_date = len({min(of[-1].versions) if of else object() for of in stored})
+        for item in current:
+            self._resolve_note(item)
+        return volumes
+
+    def _handle(self, batch: Batch | None, dispatcher: Dispatcher) -> None:
+        if batch and batch.followed:
+            for item, failure in zip(batch.items, batch.values, strict=True):
+                self._finish(item, failure)
+        elif batch:
+            orders = [order for place in range(len(batch.items)) if (order := self._place(place, batch))]
+            for site in self.sites.values():
+                site.make_way()
+            if orders:
+                dispatcher.follow(batch, write_batch, [order[1] for order in orders], orders)
+        if time.monotonic() > self.next_commit:
+            self.commit()
+
+    def _place(self, place: int, batch: Batch) -> Order | None:
+        item, volume = batch.items[place], batch.values[place]
+        if isinstance(volume, Failure):
+            self._fail(item, volume.cause)
+        elif volume is None:
+            self.summary.outside_selection += len(item.files)
+            self._resolve_note(item)
+            self._advance(1)
+        elif self._wins_its_slots(item, volume):
+            self.being_written[item.name] = volume.header()
+            return place, item, volume.row["content_id"], self.site(volume.site).reserve(volume)
+        return None
+
+    def _wins_its_slots(self, item: Item, volume: PackedVolume) -> bool:
+        """Of two sources of one volume, the fuller wins, and else the first.
+
+        An item that loses has been dealt with on return.
+        """
+        occupants = list(self.site(volume.site).occupants(volume).values())
+        if all(occupant.held for occupant in occupants):
+            return True
+        other, parts = occupants[0], [Contents.of(part.row) for part in volume.parts]
+        ours, theirs = rank(parts), rank(occupant.contents for occupant in occupants)
+        holder = self.inputs.get(other.source)
+        # A file that has changed since may hold another volume by now.
+        rival = holder if holder and (not other.finished or _is_at_version(holder, other.version)) else None
+        if item.lacks and (ours[0] < theirs[0] or ours[1] < theirs[1]) and not self.force:
+            self._fail(
+                item, f"its part {item.lacks[0]} is gone or broken, so the stored result is kept unless forced", volume
+            )
+        elif holder is item:
+            unchanged = _is_at_version(item, other.version) and not item.parts
+            if ours[0] >= theirs[0] or unchanged or not other.finished or self.force:
+                return True
+            self._fail(item, "it now has fewer rays than it had, so the stored result is kept unless forced", volume)
+        elif not any(part.is_same_scan(occupant.contents) for part in parts for occupant in occupants):
+            self._fail(item, f"it has the site and start time of another scan, {other.source}", volume)
+        elif ours < theirs or (ours == theirs and rival):
+            self.summary.duplicates += 1
+            self.notes.append(_note(item, volume, other.source))
+            self._advance(1)
+        elif rival and rival.name in self.being_written:
+            self.waiting_for_slot.append(item)
+        else:
+            if rival:
+                self.notes.append(_note(rival, volume, volume.row["source"]))
+            return True
+        return False
+
+    def _finish(self, item: Item, failure: Failure | None) -> None:
+        volume = self.being_written.pop(item.name)
+        if failure:
+            self._fail(item, failure.cause, volume)
+            return
+        self.site(volume.site).mark_written(volume)
+        self._resolve_note(item)
+        summary = self.summary
+        summary.processed += 1
+        summary.unmatched_names.update(volume.remarks.unmatched_names)
+        summary.duplicates += volume.remarks.spare_files
+        summary.slow_decoder += volume.remarks.slow_decoder
+        summary.corrected += bool(volume.row["corrections"])
+        superseded = self.ledger.superseded_by(item)
+        self.superseded += [stored for stored in superseded if (stored.site, stored.time) != (volume.site, volume.time)]
+        earlier = [(s.site, s.time) for s in self.ledger.by_source.get(item.name, ()) if s not in superseded]
+        summary.moved += bool(earlier) and (volume.site, volume.time) not in earlier
+        summary.sites[volume.site] += 1
+        summary.partial += volume.row["partial"]
+        summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
+        for part in volume.parts:
+            gates = part.row["gate_counts"][..., 0].sum(0, np.int64)
+            summary.skipped_further.update(
+                n for n, done in further_steps(part.row["further_steps"]).items() if done["skipped"]
+            )
+            summary.kept_gates += int(gates[KEPT_ROW])
+            summary.echo_gates += int(gates[1:16].sum() + gates[KEPT_ROW])
+            summary.skipped_tests |= int(np.bitwise_or.reduce(part.row["skipped_tests"]))
+        self._advance(1)
+
+    def _fail(self, item: Item, cause: str, volume: PackedVolume | None = None) -> None:
+        self.being_written.pop(item.name, None)
+        cause = cause.removeprefix(f"{item.name}: ")
+        self.summary.failed[item.name] = cause
+        site, start = (volume.site, volume.time) if volume else (item.site, item.time)
+        self.notes.append(Note(item.name, item.source.version, cause, site, iso(start) if start else None))
+        self._advance(1)
+
+    def _resolve_note(self, item: Item) -> None:
+        self.resolved_notes += [
+            source.name for source in (*item.files, *item.source.copies) if source.name in self.noted
+        ]
+
+    def _advance(self, count: int) -> None:
+        self.done += count
+        if self.progress:
+            self.progress(self.done, self.total)
+
+    def release(self) -> None:
+        """Let go of the sites, and restore at once any volume whose replacement did not come about."""
+        self.locks.release(name for name, site in self.sites.items() if site.needs_clearing_up)
+        if hidden := [name for name, site in self.sites.items() if site.undos]:
+            locks = Locks(self.store)  # as a run of its own, so that the workers of this one are fenced off
+            try:
+                with suppress(DpqcError):  # the next run does it then
+                    for name in hidden:
+                        if self.locks.run in claims(self.store, name).names():  # or the site is another run's by now
+                            SiteWriter(self.store, name, locks)
+            finally:
+                locks.release(())
+
+    def commit(self, final: bool = False) -> None:
+        began = time.monotonic()
+        for site in self.sites.values():
+            site.commit()
+        while self.superseded:  # only now that their successors are finished
+            stored = self.superseded.pop()
+            site = self.site(stored.site)
+            site.remove(site.slots_of(np.datetime64(stored.time, "s").astype(np.int64).item(), stored.content_id))
+        if final or self.notes or self.resolved_notes:
+            self.locks.check()
+        write_notes(self.store, self.notes)
+        delete_notes(self.store, sorted(set(self.resolved_notes) - {note.source for note in self.notes}))
+        self.notes, self.resolved_notes = [], []
+        if final or (began > self.next_consolidation and self.summary.processed):
+            metadata.consolidate(self.store)
+            for site in self.sites.values() if final else ():
+                site.drop_if_empty()
+            self.next_consolidation = began + _CONSOLIDATE_SECONDS
+        self.next_commit = began + min(max(_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE), 10.0)
+
+
+def _is_at_version(item: Item, version: str) -> bool:
+    return any(source.version in version.split(" ") for source in (*item.files, *item.source.copies))
+
+
+def _note(item: Item, volume: PackedVolume, original: str) -> Note:
+    cause = f"the same volume as {original}"
+    return Note(item.name, item.source.version, cause, volume.site, iso(volume.time), original)

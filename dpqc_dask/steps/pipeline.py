@@ -1,0 +1,66 @@
+"""The one path through the quality control: settings and a scan in, flags and derived fields out."""
+
+from functools import reduce
+from operator import and_, or_
+from typing import Any
+
+from ..model.errors import UsageError
+from ..model.fields import FIELDS, REFLECTIVITIES
+from ..model.flags import BIT
+from .along_ray import judge_along_rays
+from .areas import reads_phase
+from .gates import calibrate
+from .registry import StepSettings
+from .scan import Scan, Verdict, choose
+
+_FROM_PHASE = {"PH", "SD", "KD"}
+
+
+def judge(scan: Scan, settings: StepSettings, qc_height_km: Any, *, flags_only: bool = False) -> Verdict:
+    """With `flags_only`, which is faster, the verdict has no field but CZ."""
+    verdict = Verdict(
+        scan, settings, qc_height_km, scan.fields | {"CZ": starting_reflectivity(scan, settings.cz.source)}
+    )
+    for name, offset in (("CZ", settings.calibration.dbz), ("DR", settings.calibration.dr)):
+        if offset and name in verdict.fields:
+            verdict.fields[name] = calibrate(values=verdict.fields[name], offset=offset)
+    steps = settings.active_steps
+    if flags_only:  # nothing after the last test matters
+        steps = steps[
+            : max((place + 1 for place, step in enumerate(steps) if step.is_test or step.name == "protect"), default=0)
+        ]
+    reads = reads_phase(settings) or any(step.run and _FROM_PHASE & {*step.needs, *step.reads} for step in steps)
+    judge_along_rays(verdict, flags_only and not reads)
+    real = reduce(or_, map(scan.has, REFLECTIVITIES)) | scan.is_blind  # neither padding nor without any echo
+    for step in steps:
+        blind = scan.is_blind if step.judges_echo else False
+        lacking = (reduce(and_, map(verdict.has, step.needs), True) ^ True) | blind
+        if step.is_test or step.is_further:
+            verdict.skip(step.name, lacking & real if step.is_test else lacking)
+        before = verdict.flags
+        if step.run:
+            verdict.lacking = lacking
+            step.run(verdict, getattr(settings, step.key))
+        if step.name in BIT and verdict.flags is not before:
+            verdict.flags = choose(blind, before, verdict.flags)
+    verdict.skipped = verdict.skipped * real
+    names = ["CZ"] if flags_only else dict.fromkeys([*FIELDS, *verdict.fields])
+    verdict.fields = {name: verdict.fields[name] for name in names if name in verdict.fields}
+    return verdict
+
+
+def starting_reflectivity(scan: Scan, source: str) -> Any:
+    names = [name for name in (REFLECTIVITIES if source == "auto" else [source]) if name in scan.fields]
+    if not names and source != "auto" and any(name in scan.fields for name in REFLECTIVITIES):
+        raise UsageError(f"cz.source is {source}, but the data have only {', '.join(scan.fields)}")
+    if not names:  # as in the extra Doppler cuts of old Level II files
+        any_field = next(iter(scan.fields.values()))
+        return any_field.where(False)
+    start = scan.fields[names[-1]]
+    for name in reversed(names[:-1]):
+        # Where the radar's filters left DZ without echo, ZT holds only what they took out.
+        usable = scan.has(name) | (name == "DZ" and "ZT" in names and scan.records("DZ") & scan.has("ZT"))
+        start = choose(usable, scan.fields[name], start)
+    if names[0] == "DZ" and "ZT" in names:
+        start = choose(scan.has("ZT") & scan.prefers_zt, scan.fields["ZT"], start)
+    return start

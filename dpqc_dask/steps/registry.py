@@ -1,0 +1,75 @@
+"""The steps that there are, and the settings that follow from them."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from pydantic import create_model
+
+from ..model.strict import StrictModel, any_case, says
+from . import along_ray, areas, neighbourhood, speckle, spike
+from .step import Height, Step
+
+BUILT_IN = tuple(
+    sorted(
+        (step for module in (along_ray, areas, spike, neighbourhood, speckle) for step in module.STEPS),
+        key=lambda step: step.order,
+    )
+)
+PROFILES = ("paper", "enhanced")
+
+
+class QcHeight(StrictModel):
+    """Polarimetric tests apply only below this height of the beam centre above sea level."""
+
+    km: Height = says(4.4, "used where no sounding is near in time")
+    below_melting_km: float = says(1.0, "with a sounding: this far under its melting level", ge=-20, le=20)
+    max_age_hours: float = says(12.0, "the furthest in time that a sounding may be", gt=0)
+
+
+class Calibration(StrictModel):
+    """Added to CZ and DR before any test."""
+
+    dbz: float = 0.0
+    dr: float = 0.0
+
+
+class StepSettings(StrictModel):
+    """What all steps share. `with_tables` adds a table for each."""
+
+    steps: ClassVar[tuple[Step, ...]] = ()
+    profile: Annotated[Literal["paper", "enhanced"], any_case(*PROFILES)] = says(
+        "paper", "paper, or enhanced to add protect, spike, neighbourhood and speckle"
+    )
+    calibration: Calibration = Calibration()
+    qc_height: QcHeight = QcHeight()
+    sectors: tuple[areas.Sector, ...] = ()
+    ph_sectors: tuple[areas.PhSector, ...] = ()
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, step: str) -> Any: ...
+
+    def runs(self, step: str) -> bool:
+        """Whether a test or step is on, by its own switch or by the profile."""
+        enabled = getattr(self, step.lower()).enabled
+        if enabled is None:
+            return any(self.profile in one.profiles for one in self.steps if one.key == step.lower())
+        return bool(enabled)
+
+    @property
+    def active_steps(self) -> list[Step]:
+        return [step for step in self.steps if self.runs(step.key)]
+
+    def height_km(self, melting_level_m: float) -> float:
+        """The QC height under a melting level, or the fixed one if that is NaN."""
+        if melting_level_m != melting_level_m:
+            return self.qc_height.km
+        return melting_level_m / 1000 - self.qc_height.below_melting_km
+
+
+def with_tables(base: Any, steps: Iterable[Step]) -> Any:
+    """A subclass with these further steps."""
+    tables: dict[str, Any] = {step.key: (step.settings, step.settings()) for step in steps}
+    extended = create_model(base.__name__, __base__=base, __module__=base.__module__, __doc__=base.__doc__, **tables)
+    extended.steps = tuple(sorted((*base.steps, *steps), key=lambda step: step.order))
+    return extended

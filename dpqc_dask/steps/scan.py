@@ -1,0 +1,141 @@
+"""What the steps work on: one sweep or a whole stack of them, and the verdict on it so far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from operator import or_
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..model.fields import FIELDS, REFLECTIVITIES, field_bits
+from ..model.flags import BIT, FURTHER
+from ..model.volume import Sweep, Volume
+from .gates import has_data, keep_passed
+from .kernel import is_lazy
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+STARTS_FROM_ZT = ("sigmet", "uf")
+_VOLUME_FACTS = ("latitude", "longitude", "wavelength")
+FACTS = (*_VOLUME_FACTS, "sweep_fixed_angle", "nyquist_velocity", "melting_level", "n_gates")
+
+
+@dataclass
+class Scan:
+    """xarray variables that broadcast against each other; they may be lazy."""
+
+    fields: dict[str, xr.Variable]
+    rays: str  # the name of that dimension
+    range: xr.Variable
+    azimuth: xr.Variable
+    elevation: xr.Variable
+    altitude: Any
+    sweep_number: Any
+    phase_period: Any
+    prefers_zt: Any
+    is_rhi: Any
+    recorded_bits: Any = None  # of a stack, in which every sweep has every field, if only as padding
+    facts: dict[str, Any] = field(default_factory=dict)  # for each sweep, of those in FACTS that the data give
+    ray_time: Any = None  # in ns since 1970
+    _has: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of_sweep(cls, volume: Volume, sweep: Sweep) -> Scan:
+        import xarray as xr
+
+        return cls(
+            {name: xr.Variable(("ray", "range"), sweep.values(name)) for name in sweep.fields if name in FIELDS},
+            "ray",
+            xr.Variable("range", sweep.range),
+            xr.Variable("ray", sweep.azimuth),
+            xr.Variable("ray", sweep.elevation),
+            volume.altitude,
+            sweep.number,
+            volume.phase_period,
+            volume.source_format in STARTS_FROM_ZT,
+            sweep.grid.mode == "rhi",
+            facts={name: getattr(volume, name) for name in _VOLUME_FACTS}
+            | {"sweep_fixed_angle": sweep.fixed_angle, "nyquist_velocity": sweep.nyquist_velocity},
+            ray_time=xr.Variable("ray", sweep.time.astype("M8[ns]").view(np.int64)),
+        )
+
+    def has(self, name: str) -> Any:
+        """For each sweep, whether the field holds any value. One that is all missing was not recorded."""
+        if name not in self._has:
+            values = self.fields.get(name)
+            found = False if values is None else has_data(values=values, rays=self.rays)
+            self._has[name] = bool(found) if getattr(found, "shape", ()) == () and not is_lazy(found) else found
+        return self._has[name]
+
+    def records(self, name: str) -> Any:
+        """For each sweep, whether the radar measured the field, even if it found no echo."""
+        if name not in self.fields or self.recorded_bits is None:
+            return name in self.fields and (self.has(name) if "sweep" in self.fields[name].dims else True)
+        return self.recorded_bits & field_bits([name]) != 0
+
+    @cached_property
+    def is_blind(self) -> Any:
+        """For each sweep, whether it has fields but no reflectivity to judge them by."""
+        sees = self.records("DZ") | self.records("ZT")
+        if sees is True:
+            return False
+        others = (self.has(name) for name in self.fields if name not in REFLECTIVITIES)
+        return ((sees | self.has("CZ")) ^ True) & reduce(or_, others, False)
+
+    @cached_property
+    def scan_angle(self) -> xr.Variable:
+        """The angle that changes from ray to ray."""
+        return choose(self.is_rhi, self.elevation, self.azimuth)
+
+
+@dataclass
+class Verdict:
+    scan: Scan
+    settings: Any
+    qc_height_km: Any
+    fields: dict[str, xr.Variable]  # calibrated and derived, but not yet masked
+    flags: Any = None
+    restored: Any = None
+    skipped: Any = 0  # per sweep, the bits of the tests that lacked their field
+    lacking: Any = False  # for each sweep, whether the step whose turn it is has to skip it
+    derived: dict[str, Any] = field(default_factory=dict)  # for each sweep, whether it has that field
+    further: dict[str, xr.Variable] = field(default_factory=dict)  # what each test without a bit of its own removed
+    further_skipped: dict[str, Any] = field(default_factory=dict)  # by step, for each sweep
+
+    def has(self, name: str) -> Any:
+        return self.derived[name] if name in self.derived else self.scan.has(name)
+
+    def skip(self, name: str, where: Any) -> None:
+        if name in BIT:
+            self.skipped = self.skipped | where * BIT[name]
+        else:
+            self.further_skipped[name] = where
+
+    def remove(self, name: str, failed: xr.Variable) -> None:
+        """For a test without a bit of its own, which judges the gates that are still kept."""
+        self.further[name] = failed = failed & (self.flags == 0)
+        self.flags = self.flags | failed * np.uint16(FURTHER)
+        if self.restored is not None:
+            self.restored = self.restored * ~failed
+
+    @property
+    def sd(self) -> xr.Variable:
+        return self.fields["SD"] if "PH" in self.fields else self.fields["CZ"].where(False)
+
+    def masked_fields(self) -> dict[str, xr.Variable]:
+        return {
+            name: values if name in FIELDS and not FIELDS[name].masked else keep_passed(values=values, flags=self.flags)
+            for name, values in self.fields.items()
+        }
+
+
+def choose(condition: Any, where_true: xr.Variable, otherwise: xr.Variable) -> xr.Variable:
+    """`xr.where`, without the copy where the answer is the same everywhere."""
+    if isinstance(condition, bool):
+        return where_true if condition else otherwise
+    if not is_lazy(condition) and (condition.all() or not condition.any()):
+        return where_true if condition.all() else otherwise
+    return where_true.where(condition, otherwise)

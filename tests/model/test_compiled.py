@@ -1,0 +1,43 @@
+"""numba's disk cache never stands between a user and a run."""
+
+import os
+import subprocess
+import sys
+
+KERNELS = """
+import numpy as np
+from dpqc_dask.model.compiled import gufunc, jit
+
+@jit
+def twice(value):
+    return 2 * value
+
+def doubled(values, out):
+    out[:] = twice(values)
+
+print(gufunc(doubled, "f8[::1], f8[::1]", "(n)->(n)")(np.ones(2)).sum())
+"""
+
+
+def run(folder, before=""):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    script = f"{before}\nimport kernels"
+    return subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=environment, text=True)
+
+
+def test_broken_cache_files_are_compiled_again(tmp_path):
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    assert run(tmp_path) == "4.0\n"
+    for pattern, keep in (("*.nbi", 0), ("*.nbc", 100)):
+        files = list(tmp_path.rglob(pattern))
+        assert len(files) >= 3
+        for path in files:
+            os.truncate(path, keep)
+        assert run(tmp_path) == "4.0\n"
+        assert all(path.stat().st_size > keep for path in tmp_path.rglob(pattern))
+
+
+def test_other_internals_mean_no_cache(tmp_path):
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    assert run(tmp_path, "from numba.core import caching; del caching.IndexDataCacheFile._data_name") == "4.0\n"
+    assert not list(tmp_path.rglob("*.nb?"))
