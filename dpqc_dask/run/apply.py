@@ -55,7 +55,7 @@ def apply_qc(
     origins = {path: source_format(sweep, root_attrs) for path, sweep in sweeps.items()}
     _warn_of_shifted_rays(sweeps, origins)
     sweeps = {path: conformed(sweep, custom, origins[path]) for path, sweep in sweeps.items()}
-    ours = any("source_format" in {*one.attrs, *one.variables} for one in sweeps.values())
+    ours = any("source_format" in sweep.attrs or "source_format" in sweep.variables for sweep in sweeps.values())
     if not any(name in sweep for sweep in sweeps.values() for name in (FIELDS if ours else REFLECTIVITIES)):
         raise UsageError(
             "found no sweep with azimuth, elevation, range and a reflectivity that we know; "
