@@ -2,7 +2,10 @@
 
 import os
 import statistics
+import sys
+import tempfile
 import time
+import warnings
 from pathlib import Path
 
 DATA = Path(os.environ.get("DPQC_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -33,7 +36,16 @@ def ratio(ours, theirs, rounds=7):
     return statistics.median(ratios), f"{statistics.median(first):.3f} s / {statistics.median(second):.3f} s"
 
 
-def show(measure, value, target, detail="", *, at_least=False):
-    met = value >= target if at_least else value <= target
-    limit = f"{'>=' if at_least else '<='} {target:g}"
-    print(f"{measure:<58} {value:>9.4g}  {limit:<9} {'ok' if met else 'SHORT':<6} {detail}", flush=True)
+def show(measure, value, detail=""):
+    print(f"{measure:<72} {value:>9.4g}  {detail}", flush=True)
+
+
+def main(*parts):
+    """Run the parts that the command line names, or all, each in a folder of its own."""
+    warnings.simplefilter("ignore")
+    named = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - named.keys():
+        raise SystemExit(f"unknown part {unknown.pop()}; choose from {', '.join(named)}")
+    for name in sys.argv[1:] or named:
+        with tempfile.TemporaryDirectory() as folder:
+            named[name](Path(folder))

@@ -2,6 +2,7 @@
 
 import struct
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 from common import real_file
@@ -16,7 +17,7 @@ from dpqc_dask.read.decode import read_file
 from dpqc_dask.run.packing import pack_volume
 from dpqc_dask.store import metadata
 from dpqc_dask.store.locks import Locks
-from dpqc_dask.store.packed import PackedVolume, Part
+from dpqc_dask.store.packed import PackedVolume, Part, write_shards
 from dpqc_dask.store.writer import SiteWriter
 
 START = datetime(2013, 1, 1)
@@ -43,7 +44,10 @@ def tiny_volumes(folder, count):
 
 
 def simulated_store(archive, store, count):
-    """Tables without gates, each row KLBB's with noise on its counts, and an empty source for each."""
+    """Tables, each row KLBB's with noise on its counts, and an empty source for each.
+
+    Only the first volume has gates.
+    """
     volume = read_file(real_file("KLBB"), Settings())
     packed = pack_volume(volume, Plan().effective("KLBB", START), {"source": "", "source_version": ""})
     folder, random = Folder(store), np.random.default_rng(0)
@@ -52,9 +56,10 @@ def simulated_store(archive, store, count):
     site = SiteWriter(folder, "KLBB", locks)
     for number in range(count):
         time = START + timedelta(minutes=5 * number)
-        path = archive / f"{time:%Y/%m/%d}/KLBB{time:%Y%m%d_%H%M%S}_V06"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.touch()
+        path = (archive or Path()) / f"{time:%Y/%m/%d}/KLBB{time:%Y%m%d_%H%M%S}_V06"
+        if archive:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
         counts = packed.row["gate_counts"]
         row = packed.row | {
             "time": int(np.datetime64(time, "s").astype(int)),
@@ -64,8 +69,10 @@ def simulated_store(archive, store, count):
             "source_version": local_source(str(path)).version,
             "gate_counts": counts * random.uniform(0.5, 1.5, counts.shape),
         }
-        entry = PackedVolume("KLBB", time, [Part(packed.parts[0].grid, row)], None)
-        site.reserve(entry)
+        entry = PackedVolume("KLBB", time, [Part(packed.parts[0].grid, row)], packed.tiles)
+        slots = site.reserve(entry)
+        if number == 0:
+            write_shards(site.fence, [(entry, slots)])
         site.mark_written(entry)
         if number % 2048 == 2047:
             site.commit()

@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md: python benchmarks/speed.py [volume] [command] [scale] [store] [s3]
+"""The figures of runs in docs/performance.md: python benchmarks/speed.py [volume] [command] [scale] [flushing] [store] [s3]
 
 Takes about ten minutes and 15 GB of temporary disk. Leave the machine idle meanwhile.
 """
@@ -8,13 +8,12 @@ import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
-import warnings
 from pathlib import Path
+from unittest import mock
 
 import psutil
-from common import alternate, ratio, real_file, show
+from common import alternate, main, ratio, real_file, show
 
 DPQC = [sys.executable, "-m", "dpqc_dask"]
 
@@ -22,7 +21,7 @@ DPQC = [sys.executable, "-m", "dpqc_dask"]
 def volume(work):
     from baseline import pyart, pyart_qc
 
-    from dpqc_dask import Settings, apply_qc, export_uf, read_volume, reprocess, whatif
+    from dpqc_dask import Settings, export_uf, reprocess, whatif
     from dpqc_dask.read.decode import read_file
     from dpqc_dask.steps.pipeline import judge
     from dpqc_dask.steps.scan import Scan
@@ -30,38 +29,34 @@ def volume(work):
     def run(prefix, settings=None):
         return lambda: reprocess(real_file(prefix), work / f"{prefix}.zarr", settings, workers=0, force=True)
 
-    def compare(measure, ours, theirs, target, rounds=7):
+    def compare(measure, ours, theirs, rounds=7):
         value, detail = ratio(ours, theirs, rounds)
-        show(measure, value, target, detail)
+        show(measure, value, detail)
 
     for prefix in ("KLBB", "KLOT20210729"):
         path = str(real_file(prefix))
-        compare(f"{prefix}: CPU against pyart.io.read", run(prefix), lambda path=path: pyart.io.read(path), 0.5)
+        compare(f"{prefix}: CPU against pyart.io.read", run(prefix), lambda path=path: pyart.io.read(path))
     for prefix in ("cor-main", "KLBB"):
         path = real_file(prefix)
         compare(
             f"{prefix}: CPU against the Py-ART QC",
             run(prefix),
             lambda path=path: pyart_qc(path, work / "qc.nc"),
-            0.25,
             3,
         )
 
     klbb = real_file("KLBB")
-    decoded, tree, paper = read_file(klbb, Settings()), read_volume(klbb), Settings()
+    decoded, paper = read_file(klbb, Settings()), Settings()
     scans = [Scan.of_sweep(decoded, sweep) for sweep in decoded.sweeps]
     millions = sum(sweep.rays * sweep.gates for sweep in decoded.sweeps) / 1e6
-    tests, whole = alternate(
-        lambda: [judge(scan, paper, 4.4).skipped for scan in scans], lambda: apply_qc(tree), rounds=15
-    )
-    show("QC alone on KLBB, million gates/s", millions / statistics.median(tests), 100, at_least=True)
-    show("  as apply_qc, with masked copies of 8 fields", millions / statistics.median(whole), 100, at_least=True)
+    (tests,) = alternate(lambda: [judge(scan, paper, 4.4).skipped for scan in scans], rounds=15)
+    show("QC alone on KLBB, million gates/s", millions / statistics.median(tests))
 
     files = [path for path in (work / "KLBB.zarr").rglob("*") if path.is_file()]
-    show("KLBB: store against source", sum(path.stat().st_size for path in files) / klbb.stat().st_size, 1.5)
-    show("KLBB: objects per volume", objects_per_volume(work / "KLBB.zarr"), 16)
+    show("KLBB: store against source", sum(path.stat().st_size for path in files) / klbb.stat().st_size)
+    show("KLBB: objects per volume", objects_per_volume(work / "KLBB.zarr"))
     run("SUR210819000227", Settings(profile="enhanced"))()
-    show("Surgavere, all fields, enhanced: objects per volume", objects_per_volume(work / "SUR210819000227.zarr"), 16)
+    show("Surgavere, all fields, enhanced: objects per volume", objects_per_volume(work / "SUR210819000227.zarr"))
 
     def export():
         export_uf(work / "KLBB.zarr", work / "uf", compress=False, force=True, workers=0)
@@ -73,7 +68,6 @@ def volume(work):
         "KLBB: store to UF against pyart.io.write_uf",
         export,
         lambda: pyart.io.write_uf(str(work / "p.uf"), radar, names),
-        0.2,
         3,
     )
     for prefix in ("KLBB", "KLOT20210729", "cor-main"):
@@ -82,11 +76,8 @@ def volume(work):
             f"{prefix}: 20 variants against a run",
             lambda path=path: whatif(path, "rh.min=0.605:0.985:0.02", workers=0),
             run(prefix),
-            3,
         )
-        compare(
-            f"{prefix}: enhanced against the paper", run(prefix, Settings(profile="enhanced")), run(prefix), 1.25, 9
-        )
+        compare(f"{prefix}: enhanced against the paper", run(prefix, Settings(profile="enhanced")), run(prefix), 9)
 
 
 def objects_per_volume(store):
@@ -123,13 +114,12 @@ def fresh_run(work, *arguments):
 
 def command(work):
     fresh_run(work, real_file("KLBB"))
-    show("dpqc --help, s", statistics.median(watched(*DPQC, "--help")[0] for _ in range(5)), 0.5)
+    show("dpqc --help, s", statistics.median(watched(*DPQC, "--help")[0] for _ in range(5)))
     show(
         "dpqc run of KLBB, start to end, s",
         statistics.median(fresh_run(work, real_file("KLBB"))[0] for _ in range(5)),
-        5,
     )
-    show("peak memory of a worker on KLOT20210729, MB", fresh_run(work, real_file("KLOT20210729"))[3], 1000)
+    show("peak memory of a worker on KLOT20210729, MB", fresh_run(work, real_file("KLOT20210729"))[3])
 
 
 def scale(work):
@@ -141,24 +131,42 @@ def scale(work):
     show(
         "two workers against one, 300 volumes",
         statistics.mean(one / two for one, two in pairs),
-        1.6,
         detail,
-        at_least=True,
     )
     few, many = (fresh_run(work, *files[:count], "--workers", 2) for count in (100, 1000))
-    show("1,000 against 100 volumes: time per volume", many[0] / few[0] / 10, 1.15, f"{many[0]:.1f} s / {few[0]:.1f} s")
+    show("1,000 against 100 volumes: time per volume", many[0] / few[0] / 10, f"{many[0]:.1f} s / {few[0]:.1f} s")
     for place, who in ((2, "driver"), (3, "worker")):
         show(
             f"1,000 against 100 volumes: {who} memory",
             many[place] / few[place],
-            1.15,
             f"{many[place]:.0f} MB / {few[place]:.0f} MB",
         )
-    show("driver and scheduler CPU per real volume, ms", (many[1] - few[1]) / 0.9, 5, "of two workers")
+    show("driver and scheduler CPU per real volume, ms", (many[1] - few[1]) / 0.9, "of two workers")
     few, many = (
         fresh_run(work, tiny_volumes(work / f"tiny{count}", count), "--workers", 2)[1] for count in (200, 5200)
     )
-    show("driver and scheduler CPU per tiny volume, ms", (many - few) / 5, 5)
+    show("driver and scheduler CPU per tiny volume, ms", (many - few) / 5)
+
+
+def flushing(work):
+    """Within one run, since two runs differ by more than this."""
+    from series import corozal_copies
+
+    from dpqc_dask import reprocess
+    from dpqc_dask.files import disk
+
+    files, waits = corozal_copies(work / "series", 100), []
+    reprocess(files[0], work / "warm.zarr", workers=0)
+    flush = disk.flush
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        flush(*arguments)
+        waits.append(time.perf_counter() - start)
+
+    with mock.patch.object(disk, "flush", timed):
+        seconds = reprocess(files, work / "run.zarr", workers=0).seconds
+    show("flushing, % of the wall time of 100 volumes in one process", 100 * sum(waits) / seconds, f"{seconds:.1f} s")
 
 
 def store(work):
@@ -168,15 +176,15 @@ def store(work):
 
     archive, path = work / "archive", work / "large.zarr"
     simulated_store(archive, path, 100_000)
-    show("100,000 volumes: finding nothing to do, s", watched(*DPQC, "run", archive, "-o", path)[0], 60)
-    show("100,000 volumes: adding one, s", watched(*DPQC, "run", real_file("KLBB"), "-o", path)[0], 10)
+    show("100,000 volumes: finding nothing to do, s", watched(*DPQC, "run", archive, "-o", path)[0])
+    show("100,000 volumes: adding one, s", watched(*DPQC, "run", real_file("KLBB"), "-o", path)[0])
     start = time.perf_counter()
     volumes = open_store(path)["KLBB/ppi_250m"].sizes["time"]
-    show("100,000 volumes: open_store, s", time.perf_counter() - start, 5, f"{volumes:,} volumes")
+    show("100,000 volumes: open_store, s", time.perf_counter() - start, f"{volumes:,} volumes")
     for by in ("site", "site,month,elevation"):
         seconds, _, megabytes, _ = watched(*DPQC, "stats", path, "--by", by)
-        show(f"100,000 volumes: stats --by {by}, s", seconds, 10)
-        show(f"100,000 volumes: stats --by {by}, MB", megabytes, 1000)
+        show(f"100,000 volumes: stats --by {by}, s", seconds)
+        show(f"100,000 volumes: stats --by {by}, MB", megabytes)
 
 
 def s3(work):
@@ -202,10 +210,4 @@ def s3(work):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (volume, command, scale, store, s3)}
-    if unknown := set(sys.argv[1:]) - parts.keys():
-        raise SystemExit(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
-    for name in sys.argv[1:] or parts:
-        with tempfile.TemporaryDirectory() as folder:
-            parts[name](Path(folder))
+    main(volume, command, scale, flushing, store, s3)

@@ -18,7 +18,12 @@ _HOMES = {
     "read_volume": "run.single",
     "apply_qc": "run.apply",
     "open_campaign": "run.lazy",
-    "reprocess": "run.runner",
+    "reprocess": "run.reprocessing",
+    "ingest": "run.reprocessing",
+    "write_store": "run.writing",
+    "georeference": "analysis.geolocation",
+    "on_azimuth_grid": "analysis.geolocation",
+    "to_pyart": "run.radars",
     "open_store": "store.reader",
     "open_volume": "store.reader",
     "store_status": "store.status",
@@ -39,6 +44,8 @@ __all__ = list(_HOMES)
 if TYPE_CHECKING:
     from .analysis.clutter import clutter_map as clutter_map
     from .analysis.explanation import explain as explain
+    from .analysis.geolocation import georeference as georeference
+    from .analysis.geolocation import on_azimuth_grid as on_azimuth_grid
     from .analysis.quicklook import plot_store as plot_store
     from .analysis.report import report as report
     from .analysis.statistics import stats as stats
@@ -49,10 +56,13 @@ if TYPE_CHECKING:
     from .model.errors import DpqcWarning as DpqcWarning
     from .run.apply import apply_qc as apply_qc
     from .run.lazy import open_campaign as open_campaign
-    from .run.runner import reprocess as reprocess
+    from .run.radars import to_pyart as to_pyart
+    from .run.reprocessing import ingest as ingest
+    from .run.reprocessing import reprocess as reprocess
     from .run.single import read_volume as read_volume
     from .run.verification import repair_store as repair_store
     from .run.verification import verify_store as verify_store
+    from .run.writing import write_store as write_store
     from .settings import Settings as Settings
     from .settings import load_settings as load_settings
     from .steps.custom import derived_field as derived_field

@@ -13,8 +13,8 @@ from ..store.volumes import StoredVolume
 
 
 @takes(Choice, Compute)
-def plot_store(store: PathLike, output: PathLike, **options: Any) -> Outputs:
-    """Write PNG quick-looks; without `sweeps`, of each volume's lowest PPI and all its RHIs."""
+def plot_store(store: Any, output: PathLike, **options: Any) -> Outputs:
+    """Write PNG quick-looks of a store or a slice; without `sweeps`, of each volume's lowest PPI and all its RHIs."""
     return write_slice(_Plotting, store, output, options)
 
 
@@ -36,8 +36,9 @@ class _Plotting(SliceJob):
             volume = self.slice.cropped(item.load(self.store, [*self.slice.names(item), "qc_flags"], [number], rows))
             sweep = volume.sweeps[0]
             names = [name for name in self.slice.names(item) if name in sweep.fields]
-            flags = sweep.values("qc_flags")
-            view = View.of(sweep, volume.altitude, np.bitwise_and(flags, 3) == 0, self.slice.max_range_km)
+            judged = "qc_flags" in sweep.fields
+            echo = np.bitwise_and(sweep.values("qc_flags"), 3) == 0 if judged else np.isfinite(sweep.values(names[0]))
+            view = View.of(sweep, volume.altitude, echo, self.slice.max_range_km)
             figure, axes = panels(len(names), 3 if len(names) in (5, 6, 9) else 4, view.rhi, sweep_title(volume, sweep))
             for name, panel in zip(names, axes, strict=True):
                 view.draw_field(

@@ -20,7 +20,7 @@ from ..model.times import parse_time
 from ..settings import Settings
 from ..settings.model import plugin_values
 from ..settings.render import changes_from_defaults, toml_value
-from ..store.metadata import require
+from ..store.metadata import require_judged
 from ..store.notes import Note, failures
 from ..store.table import selected_rows
 from ..store.volumes import find_volumes, nothing_selected
@@ -47,7 +47,7 @@ def report(
     """Write an HTML page on coverage, removal by test, settings, and the volumes most worth a look."""
     if not os.fspath(output).lower().endswith((".html", ".htm")):
         raise UsageError(f"{os.fspath(output)}: the name must end in .html")
-    folder, selection = require(Folder(store, storage_options)), Selection.of(sites, start, end)
+    folder, selection = require_judged(Folder(store, storage_options)), Selection.of(sites, start, end)
     failed = [note for note in failures(folder) if _may_concern(note, selection)]
     survey = _survey(folder, selection)
     if survey is None and not failed:
@@ -75,7 +75,7 @@ def _survey(store: Folder, selection: Selection) -> _Survey | None:
     frames, totals, settings = [], Totals([]), Counter[str]()
     for rows in selected_rows(store, selection):
         for block in table_blocks(store, rows, ("settings", "partial", "melting_level")):
-            add_block(totals, rows, block)
+            add_block(totals, rows.stack, block)
             settings.update(block["settings"])
             counts = block["gate_counts"].sum(1, np.int64)
             frames.append(pd.DataFrame({

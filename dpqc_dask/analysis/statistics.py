@@ -1,16 +1,23 @@
-"""`stats`: what each test removed, from the per-volume tables alone."""
+"""`stats`: what each test removed, from a store's tables or a slice's flags."""
 
+import os
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..files.storage import Folder, Options, PathLike
+from ..files.storage import Folder, Options
+from ..model.errors import DpqcError, UsageError
+from ..model.fields import REFLECTIVITIES
+from ..model.options import picked, takes
 from ..model.selection import Selection, Sites
+from ..run.batch import Failure, Job
+from ..run.clusters import Compute
 from ..settings import Settings
-from ..store.layout import BLOCK, TABLES
-from ..store.metadata import require
-from ..store.packed import further_steps
+from ..store.layout import BLOCK, TABLES, Stack
+from ..store.metadata import require_judged
+from ..store.packed import Part, further_steps
 from ..store.table import Columns, Rows, read_steadily, selected_rows
 from ..store.volumes import nothing_selected
 from .tables import Totals, chosen_groups, skip_counts
@@ -18,29 +25,66 @@ from .tables import Totals, chosen_groups, skip_counts
 if TYPE_CHECKING:
     import pandas as pd
 
+_COUNTED = (*TABLES, "time", "n_sweeps", "fixed_angle", "skipped_tests", "further_steps")
 
+
+@takes(Compute)
 def stats(
-    store: PathLike,
-    by: str | Iterable[str] | None = None,
-    *,
-    sites: Sites = None,
-    start: Any = None,
-    end: Any = None,
-    storage_options: Options = None,
-) -> "pd.DataFrame":
+    store: Any, by: str | Iterable[str] | None = None, *, sites: Sites = None, start: Any = None, end: Any = None,
+    storage_options: Options = None, **options: Any,
+) -> "pd.DataFrame":  # fmt: skip
     """A row for each group and test, in the order of the tests, then `kept`.
 
+    `store` is a store's path, whose tables are read, or any slice of stacks, whose gates are counted on the workers.
     `by` takes any of site, year, month, day, hour and elevation. docs/statistics.md defines the columns.
     """
-    folder, totals = require(Folder(store, storage_options)), Totals(chosen_groups(by))
+    totals = Totals(chosen_groups(by))
+    if not isinstance(store, str | os.PathLike):
+        return _of_slices(store, totals, Selection.of(sites, start, end), picked(Compute, options))
+    folder = require_judged(Folder(store, storage_options))
     texts: set[str] = set()
     for rows in selected_rows(folder, Selection.of(sites, start, end)):
         for block in table_blocks(folder, rows, ("settings",)):
-            add_block(totals, rows, block)
+            add_block(totals, rows.stack, block)
             texts.update(block["settings"])
     if not totals.sums:
         raise nothing_selected(folder)
     return totals.frame(optional_rows(map(Settings.recorded, texts)))
+
+
+@dataclass
+class _Counting(Job):
+    slices: Any
+
+    def process(self, item: Any, fetched: Any) -> list[Part]:
+        from ..run.packing import pack_given
+
+        given = self.slices.given(item)
+        columns = {"settings": given.volume.attrs["settings"] or "{}", "settings_id": ""}
+        return pack_given(given, columns, with_gates=False).parts
+
+
+def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute) -> "pd.DataFrame":
+    from ..run.dispatch import map_items
+    from ..run.slices import Slices
+
+    slices, texts = Slices.of(data), set[str]()
+    if not all("qc_flags" in slab.data for slab in slices.slabs):
+        raise UsageError("statistics count qc_flags, so the slice must have had QC and keep that field")
+    slices.keep_fields([name for name in REFLECTIVITIES if any(name in slab.data for slab in slices.slabs)])
+    volumes = slices.volumes(selection)
+    with slices.compute(compute, len(volumes)).start(len(volumes)) as workers:
+        for volume, parts in map_items(workers, _Counting(slices), volumes, compute.timeout, None):
+            if isinstance(parts, Failure):
+                raise DpqcError(f"{volume.name}: {parts.cause}")
+            for part in parts:
+                block = {name: np.array([part.row[name]]) for name in _COUNTED}
+                add_block(totals, Stack(volume.site, "", part.grid), block)
+                texts.add(part.row["settings"])
+    frame = totals.frame(optional_rows(map(Settings.recorded, texts)))
+    if not all({"DZ", "ZT"} & slab.data.keys() for slab in slices.slabs):  # nothing tells what was removed
+        frame[[name for name in frame if "rain" in name or "heavy" in name]] = np.nan
+    return frame
 
 
 def optional_rows(used: Iterable[Settings]) -> set[str]:
@@ -49,7 +93,7 @@ def optional_rows(used: Iterable[Settings]) -> set[str]:
 
 def table_blocks(store: Folder, rows: Rows, names: Iterable[str] = ()) -> Iterator[Columns]:
     """The tables of those volumes, a chunk at a time, so that memory does not grow with the store."""
-    wanted = {*TABLES, "time", "n_sweeps", "fixed_angle", "skipped_tests", "further_steps", *names}
+    wanted = {*_COUNTED, *names}
     for block in np.unique(rows.slots // BLOCK).tolist():
         inside = rows.slots // BLOCK == block
         columns, places = read_steadily(store, rows.stack, wanted, [block]), rows.slots[inside] % BLOCK
@@ -58,8 +102,8 @@ def table_blocks(store: Folder, rows: Rows, names: Iterable[str] = ()) -> Iterat
             yield {name: values[places[unchanged]] for name, values in columns.items()}
 
 
-def add_block(totals: Totals, rows: Rows, block: Columns) -> None:
-    _add(totals, rows, block, block["gate_counts"], skip_counts(block["skipped_tests"]), block["rain"])
+def add_block(totals: Totals, stack: Stack, block: Columns) -> None:
+    _add(totals, stack, block, block["gate_counts"], skip_counts(block["skipped_tests"]), block["rain"])
     steps = [further_steps(text) for text in block["further_steps"]]
     for name in dict.fromkeys(name for done in steps for name in done if "gates" in done[name]):
         counts, rain = np.zeros_like(block["gate_counts"][:, :, :1]), np.zeros((len(steps), 1))
@@ -68,16 +112,18 @@ def add_block(totals: Totals, rows: Rows, block: Columns) -> None:
             if "gates" in done:  # it judges only kept gates, so all that fail it fail it first and alone
                 counts[place, : len(done["gates"]), 0] = np.transpose([*[done["gates"]] * 3, done["heavy"]])
                 rain[place], skipped[place, done["skipped"]] = done["rain"], 1
-        _add(totals.of_further(name), rows, block, counts, skipped, rain)
+        _add(totals.of_further(name), stack, block, counts, skipped, rain)
 
 
-def _add(totals: Totals, rows: Rows, block: Columns, counts: np.ndarray, skipped: np.ndarray, rain: np.ndarray) -> None:
+def _add(
+    totals: Totals, stack: Stack, block: Columns, counts: np.ndarray, skipped: np.ndarray, rain: np.ndarray
+) -> None:
     times, angles = block["time"], block["fixed_angle"]
-    if "elevation" in totals.by and rows.stack.grid.mode != "rhi":
+    if "elevation" in totals.by and stack.grid.mode != "rhi":
         volumes, sweeps = np.nonzero(np.arange(angles.shape[1]) < block["n_sweeps"][:, None])
         rain = np.where((sweeps == block["rain_sweep"][volumes])[:, None], rain[volumes], 0)
         counts, skipped, angles = (values[volumes, sweeps] for values in (counts, skipped, angles))
         times = times[volumes]
     else:
         counts, skipped, angles = counts.sum(1, np.int64), skipped.sum(1), np.full(len(times), np.nan)
-    totals.add(rows.stack.site, times, angles, np.concatenate([counts, rain[..., None], skipped[..., None]], axis=-1))
+    totals.add(stack.site, times, angles, np.concatenate([counts, rain[..., None], skipped[..., None]], axis=-1))

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..catalog.inputs import Campaign, Inputs, Request, gather, input_names
 from ..catalog.listing import Item
-from ..catalog.recorded import is_store, recorded_campaign
-from ..files.storage import Options, PathLike, concurrently
+from ..catalog.raw_stores import is_store
+from ..catalog.recorded import recorded_campaign
+from ..files.storage import Folder, Options, PathLike, concurrently
 from ..model.errors import ReadError, UsageError, warn
 from ..model.flags import ROWS
 from ..model.options import picked, takes
@@ -30,6 +31,7 @@ from ..settings.render import toml_value
 from ..steps.pipeline import judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_changes, count_further, count_gates, rain_weights, sum_rain
+from ..store.metadata import is_raw
 from .statistics import optional_rows
 from .tables import AMOUNTS, Totals, chosen_groups, skip_counts
 from .variations import Variant, Vary, label, parse_variants
@@ -54,8 +56,8 @@ def whatif(
 ) -> "pd.DataFrame":
     """The table of `stats` for the base settings and each variant, with the gates gained and lost.
 
-    `vary` is like {"rh.min": [0.7, 0.9]} or "rh.min=0.7:0.9:0.05". `inputs` may be a store, whose
-    recorded sources and settings are then used. Files that failed are in `attrs["failed"]`.
+    `vary` is like {"rh.min": [0.7, 0.9]} or "rh.min=0.7:0.9:0.05". `inputs` may be a raw store, or
+    a run's store, whose recorded sources and settings are then used. Files that failed are in `attrs["failed"]`.
     """
     import pandas as pd
 
@@ -63,6 +65,8 @@ def whatif(
     request = picked(Request, options, settings=settings)
     names = input_names(inputs)
     from_store = len(names) == 1 and is_store(names[0], storage_options)
+    if from_store and is_raw(Folder(names[0], storage_options)):
+        from_store, request.source_options = False, request.source_options or storage_options
     campaign = recorded_campaign(names[0], request, storage_options) if from_store else gather(names, request)
     used = []
     for base in {plan.for_reading(None).model_dump_json(): plan.for_reading(None) for plan in campaign.plans}.values():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
-from ..files.storage import Options, PathLike, absolute
+from ..files.storage import Folder, Options, PathLike, absolute
 from ..model.errors import UsageError, redact, suggestion
 from ..model.selection import Selection, Sites
 from ..model.sites import site_id
@@ -19,6 +19,7 @@ from .listing import Item, list_archive, to_items, without_copies
 from .melting import load_melting_levels
 from .patterns import Pattern, files_at
 from .plan import Plan
+from .raw_stores import is_store, raw_items, store_named_by
 from .schedules import read_calibration, read_overpasses
 from .toml import Catalog, Scope, catalog_location, load_catalog, shipped_names
 
@@ -88,7 +89,10 @@ def gather(inputs: Inputs, request: Request) -> Campaign:
 
     for number, (where, catalog) in enumerate(catalogs.items()):
         for archive in catalog.sources:
-            if selection := _narrowed(campaign.selection, catalog, archive):
+            selection = _narrowed(campaign.selection, catalog, archive)
+            if selection and (store := store_named_by(archive, _folder_of(where), options)):
+                items += raw_items(store, number, selection, campaign.plans[number].overpasses)
+            elif selection:
                 with blaming(redact(where)):
                     files = list_archive(
                         archive, _folder_of(where), selection, campaign.plans[number].overpasses, options
@@ -100,6 +104,9 @@ def gather(inputs: Inputs, request: Request) -> Campaign:
                     )
                     item.rule = archive.group if archive.group_files else False
     for name in plain:
+        if is_store(name, options):
+            items += raw_items(Folder(name, options), len(catalogs), campaign.selection, campaign.plans[-1].overpasses)
+            continue
         if not (sources := files_at(name, options)):
             catalog_like = "/" not in name and "." not in name and not os.path.exists(name)
             hint = f", and no catalog of that name ({suggestion(name, shipped_names())})" if catalog_like else ""

@@ -13,6 +13,7 @@ from ..model.sites import site_id
 from ..model.times import steps_between
 from ..model.volume import Identity
 from ..read.source import SIDE_FILE, Source
+from ..store.raw import RawVolume
 from .patterns import Pattern, UnsetVariable, list_files, matches
 from .schedules import Overpasses
 from .toml import Archive, Grouping
@@ -41,6 +42,7 @@ class Item:
     identity: Identity | None = None
     parts: tuple[Source, ...] = ()  # the other files of its volume
     lacks: tuple[str, ...] = ()  # files that its stored volume was made from, and that are gone
+    raw: RawVolume | None = None  # if it lies in a raw store
 
     @property
     def files(self) -> tuple[Source, ...]:

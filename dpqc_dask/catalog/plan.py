@@ -11,6 +11,7 @@ from typing import Any
 from ..model.errors import UsageError
 from ..model.text import blaming
 from ..model.times import iso
+from ..read.settings import ReadSettings
 from ..settings import Settings
 from ..settings.layers import Layer, merged
 from ..settings.model import settings_class
@@ -21,6 +22,7 @@ from .toml import Window
 
 # Raise this when a correction of the QC changes results, so that a rerun replaces them. Readers have their own.
 RESULTS_REVISION = 1
+READING_KEYS = set(ReadSettings.model_fields)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,15 @@ class Resolved:
         return hashlib.sha256(
             json.dumps([RESULTS_REVISION, changes, *sources], default=str, sort_keys=True).encode()
         ).hexdigest()[:16]
+
+    @cached_property
+    def raw_columns(self) -> dict[str, Any]:
+        """As `Effective.columns`, for a volume that is only read."""
+        reading = Resolved(Settings.model_validate(self.settings.model_dump(include=READING_KEYS)))
+        return {
+            "settings": self.settings.model_dump_json(include=READING_KEYS), "settings_id": f"raw-{reading.digest}",
+            "qc_height": math.nan, "melting_level": math.nan, "sounding": "",
+        }  # fmt: skip
 
 
 @dataclass(frozen=True)

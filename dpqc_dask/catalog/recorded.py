@@ -5,18 +5,20 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from ..files.storage import Folder, Options
-from ..model.errors import AccessError, ReadError, UsageError
+from ..model.errors import ReadError, UsageError
 from ..model.selection import Selection
+from ..model.times import iso
 from ..read.source import Source
 from ..settings.layers import override_layer
 from ..settings.model import settings_class
 from ..settings.plugins import load_plugins
-from ..store.metadata import NODE, require
+from ..store.metadata import require
 from ..store.table import selected_rows
 from ..store.volumes import nothing_selected
 from .inputs import Campaign, Request
 from .listing import Item
 from .plan import Effective, Plan
+from .raw_stores import RawSources
 
 
 @dataclass
@@ -29,13 +31,6 @@ class _RecordedPlan(Plan):
         return Effective(super().effective(site, time).resolved, *self.levels[site, time])
 
 
-def is_store(name: str, options: Options) -> bool:
-    try:
-        return not {"*", "?"} & set(name) and Folder(name, options).read(NODE) is not None
-    except AccessError:  # an archive that is only open anonymously
-        return False
-
-
 def recorded_campaign(store: str, request: Request, options: Options) -> Campaign:
     if any((request.settings, request.soundings, request.calibration, request.overpasses)):
         raise UsageError("a store brings its own settings and soundings; change single values with --set")
@@ -43,12 +38,15 @@ def recorded_campaign(store: str, request: Request, options: Options) -> Campaig
     campaign = Campaign(Selection.of(request.sites, request.start, request.end))
     overrides, plugins = override_layer(request.overrides), load_plugins(request.plugins)
     plans: dict[str, tuple[int, _RecordedPlan]] = {}
-    names = ("source", "settings", "melting_level", "sounding", "source_files")
+    raw = RawSources(request.source_options or options)
+    names = ("source", "settings", "melting_level", "sounding", "source_files", "edited")
     for rows in selected_rows(folder, campaign.selection, names):
         site = rows.stack.site
-        for time, source, text, level, sounding, record in zip(
+        for time, source, text, level, sounding, record, edited in zip(
             rows.times, *(rows.columns[name] for name in names), strict=True
         ):
+            if edited:
+                raise UsageError(f"{site} {iso(time)} in {folder} was edited, so its source would not give it again")
             if text not in plans:
                 tables, known = json.loads(text), settings_class(plugins).model_fields
                 if absent := [key for key in tables if key not in known and tables[key].get("enabled")]:
@@ -61,7 +59,7 @@ def recorded_campaign(store: str, request: Request, options: Options) -> Campaig
                 others = [name for name in (json.loads(record)["files"] if record else ()) if name != source]
                 first, *parts = (Source.named(name, request.source_options) for name in (source, *others))
                 item = Item(first, number, Selection(), site, time, own_site=site, rule=False, parts=tuple(parts))
-                campaign.items.append(item)
+                campaign.items.append(raw.found(item))
             plan.levels[site, time] = float(level), sounding
     if not campaign.items:
         raise nothing_selected(folder)

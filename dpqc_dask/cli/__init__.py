@@ -24,8 +24,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    processing.demo, processing.run, processing.status, processing.settings, upkeep.verify, upkeep.remove,
-    products.export, products.plot,
+    processing.demo, processing.run, processing.ingest, processing.status, processing.settings, upkeep.verify,
+    upkeep.remove, products.export, products.plot,
     products.explain, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
 ):  # fmt: skip
     app.command()(command)

@@ -14,34 +14,49 @@ if TYPE_CHECKING:
     from ..run.runner import Summary
 
 
+_Output = Annotated[str | None, typer.Option("--output", "-o", metavar="STORE", help="A path or URL.")]
+_DryRun = Annotated[bool, typer.Option("--dry-run", help="Only count volumes and bytes.")]
+
+
 @takes(o.Requesting, o.Computing)
 def run(
-    inputs: o.Inputs,
-    output: Annotated[str | None, typer.Option("--output", "-o", metavar="STORE", help="A path or URL.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only count volumes and bytes.")] = False,
-    force: o.Force = False,
-    **options: Any,
+    inputs: o.Inputs, output: _Output = None, dry_run: _DryRun = False, force: o.Force = False, **options: Any
 ) -> None:
-    """Quality control radar files into a Zarr store. Typing it again finishes or updates the work."""
+    """Quality control radar files or a raw store into a Zarr store. Typing it again finishes or updates the work."""
+    _process(inputs, output, dry_run, force, options, raw=False)
+
+
+@takes(o.Requesting, o.Computing, without=("soundings", "calibration", "plugins"))
+def ingest(
+    inputs: o.Inputs, output: _Output = None, dry_run: _DryRun = False, force: o.Force = False, **options: Any
+) -> None:
+    """Stack radar files with no QC into a raw store, which later runs and studies read faster than the files."""
+    _process(inputs, output, dry_run, force, options, raw=True)
+
+
+def _process(
+    inputs: list[str], output: str | None, dry_run: bool, force: bool, options: dict[str, Any], raw: bool
+) -> None:
     if dry_run:
-        _preview(inputs, output, o.for_python(options), force)
+        _preview(inputs, output, o.for_python(options), force, raw)
         return
     if not output:
         raise UsageError("say where the results go, with -o STORE")
     o.prestart_if_local(options)
-    from ..run.runner import reprocess
+    from ..run import reprocessing
 
     with progress_bar("volumes") as progress:
-        summary = reprocess(inputs, output, force=force, progress=progress, **o.for_python(options))
+        verb = reprocessing.ingest if raw else reprocessing.reprocess
+        summary = verb(inputs, output, force=force, progress=progress, **o.for_python(options))
     _say_summary(summary, output)
 
 
-def _preview(inputs: list[str], output: str | None, request: dict[str, Any], force: bool) -> None:
+def _preview(inputs: list[str], output: str | None, request: dict[str, Any], force: bool, raw: bool) -> None:
     from ..catalog.inputs import Request, gather
     from ..files.storage import Folder
     from ..run.preview import preview
 
-    loads = preview(gather(inputs, picked(Request, request)), Folder(output) if output else None, force)
+    loads = preview(gather(inputs, picked(Request, request)), Folder(output) if output else None, force, raw=raw)
     rows = [(site, load.volumes, load.bytes, load.to_do) for site, load in loads.items()]
     total = ("total", *(sum(row[column] for row in rows) for column in (1, 2, 3)))  # type: ignore[misc]
     say_table(
@@ -76,7 +91,7 @@ def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help=
         typer.echo(json.dumps(state, indent=2))
         return
     sets = counted(state["distinct_settings"], "set")
-    say(f"{state['store']}: {counted(state['volumes'], 'volume')}, {sets} of settings")
+    say(f"{state['store']}: {counted(state['volumes'], 'raw ' * state['raw'] + 'volume')}, {sets} of settings")
     counts = ("volumes", "partial", "unfinished")
     say_table(
         ("site", "stacks", "first", "last", "tests skipped", *counts),
@@ -90,6 +105,8 @@ def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help=
     for name, site in state["sites"].items():
         for correction, volumes in site["corrections"].items():
             say(f"corrected: {name}, {counted(volumes, 'volume')}: {correction}")
+        for edit, volumes in site["edits"].items():
+            say(f"edited: {name}, {counted(volumes, 'volume')}: {edit}")
     for name, site in state["sites"].items():
         if site["unused_fields"]:
             say(f"fields not used: {name}: {', '.join(site['unused_fields'])}")

@@ -11,7 +11,8 @@ from ..model.errors import UsageError
 from ..model.volume import Volume
 from ..run.clusters import Compute
 from ..run.dispatch import Progress
-from ..run.runner import Summary, reprocess
+from ..run.reprocessing import reprocess
+from ..run.runner import Summary
 from .simulation import MELTING_LEVEL_KM, RADARS, simulate_volume
 
 START = datetime(2024, 6, 1, 18)

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,10 +31,12 @@ _FLAGS = ("qc_flags", "qc_restored")
 
 @takes(Choice, Compute)
 def export_uf(
-    store: PathLike, output: PathLike, *, drop_repeats: bool = False, compress: bool = True, wrap_phase: bool = False,
+    store: Any, output: PathLike, *, drop_repeats: bool = False, compress: bool = True, wrap_phase: bool = False,
     force: bool = False, **options: Any,
 ) -> Outputs:  # fmt: skip
-    """Write UF and parameter files in GPM-GV's layout. Files that are current are skipped.
+    """Write UF and parameter files in GPM-GV's layout. `store` is a store's path, or any slice of stacks.
+
+    From a path, files that are current are skipped. A slice is always written, with its values as they are.
 
     `drop_repeats` leaves out SAILS and MRLE sweeps. `wrap_phase` puts PH on 0..360, as RSL's C version needs.
     """
@@ -43,7 +46,7 @@ def export_uf(
 
 @takes(Choice, Compute)
 def export_cfradial(
-    store: PathLike, output: PathLike, *, drop_repeats: bool = False, force: bool = False, **options: Any
+    store: Any, output: PathLike, *, drop_repeats: bool = False, force: bool = False, **options: Any
 ) -> Outputs:
     """As `export_uf`, but CfRadial 1.4 with `qc_flags`."""
     job = partial(_Export, ending=".nc", wrap_phase=False, force=force)
@@ -58,16 +61,14 @@ class _Export(SliceJob):
 
     def process(self, item: StoredVolume, fetched: Any) -> Written:
         rows, result = item.rows(self.store), Written()
-        identity = hashlib.sha256(
-            repr(
-                (item.content_id, rows[0]["reader_revision"], self.slice, self.ending, self.wrap_phase, _REVISION)
-            ).encode()
-        ).hexdigest()[:16]
+        made_of = item.content_id, rows[0].get("reader_revision"), self.slice, self.ending, self.wrap_phase, _REVISION
+        identity = hashlib.sha256(repr(made_of).encode()).hexdigest()[:16] if item.content_id else ""
         for suffix, numbers, part in self._files(item, rows):
             stem = file_stem(item, "CfRadial" if self.ending == ".nc" else "1CUF") + suffix
             key, parameters = stem + self.ending, f"{stem}_params.txt"
             if (
                 not self.force
+                and identity
                 and identity.encode() in (self.output.read(parameters) or b"")
                 and self.output.read(key, 0, 1)
             ):
@@ -143,14 +144,18 @@ def _parameter_file(volume: Volume, identity: str) -> str:
         "Sounding": attrs["sounding"],
         "Melting_Level": attrs["sounding"] and f"{attrs['melting_level'] / 1000:.3f} KM",
         "Skipped_Tests": attrs["skipped_tests"],
-        "Software": f"dpqc-dask {attrs['package_version']}, exported by {__version__}",
+        "Software": f"dpqc-dask {attrs['package_version'] or __version__}, exported by {__version__}",
         "Plugins": " ".join(
             [
                 attrs.get("plugins", ""),
-                *(f"{key}={toml_value(value)}" for key, value in plugin_values(attrs["settings"]).items()),
+                *(f"{key}={toml_value(value)}" for key, value in plugin_values(attrs["settings"] or "{}").items()),
             ]
         ).strip(),
+        "Edited": attrs.get("edited", "") if identity else "exported from arrays, with the values that they had",
         "Export_ID": identity,
     }
+    if "rh" not in json.loads(attrs["settings"] or "{}"):
+        notes = {"QC": "none is recorded for these values"} | notes
+        return "".join(f"{label + ':':<23} {' '.join(text.split())}\n" for label, text in notes.items() if text)
     settings = Settings.recorded(attrs["settings"])
     return format_parameter_file(settings, volume.time, attrs["melting_level"], notes)

@@ -7,10 +7,9 @@ import numpy as np
 
 from ..model.errors import ReadError
 from ..model.fields import REFLECTIVITIES
+from ..model.selection import SAME_ANGLE
 from ..model.volume import PPI_MODES, Coded, Gates, Grid, Sweep, rearranged
 from .limits import check_shapes
-
-SAME_ANGLE = 0.05  # degrees
 
 
 class Moment(NamedTuple):

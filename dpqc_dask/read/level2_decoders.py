@@ -6,6 +6,7 @@ import os
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -96,14 +97,19 @@ def _recast_cut(group: dict[str, Any]) -> Cut:
     )
 
 
-def decode_with_pyart(archive: bytes) -> tuple[list[Cut], Position]:
-    """`archive` is uncompressed and ends with a whole message."""
+def import_pyart() -> Any:
+    """Quietly, and without the filter that it installs to hide all warnings."""
     os.environ.setdefault("PYART_QUIET", "1")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        from pyart.io.nexrad_level2 import NEXRADLevel2File
+        return import_module("pyart")
 
-        file = NEXRADLevel2File(io.BytesIO(archive))
+
+def decode_with_pyart(archive: bytes) -> tuple[list[Cut], Position]:
+    """`archive` is uncompressed and ends with a whole message."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        file = import_pyart().io.nexrad_level2.NEXRADLevel2File(io.BytesIO(archive))
     cuts = [_pyart_cut(file, number) for number, radials in enumerate(file.scan_msgs) if len(radials)]
     latitude, longitude, altitude = map(float, file.location())
     return cuts, (latitude, longitude, altitude)

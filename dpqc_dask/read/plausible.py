@@ -51,6 +51,23 @@ def checked(volume: Volume, settings: ReadSettings, *, with_gates: bool = True) 
         check_fields(volume, settings)
         if not 0 < volume.phase_period <= 360:
             volume.phase_period = phase_period(volume)
+    return _cropped(volume, settings)
+
+
+def overridden(volume: Volume, settings: ReadSettings) -> Volume:
+    """A volume that was checked before, with the radar's numbers and the range that these settings give."""
+    volume = replace(volume, corrections=list(volume.corrections), sweeps=list(map(replace, volume.sweeps)))
+    radar = settings.radar
+    given = {"latitude": radar.latitude, "longitude": radar.longitude, "altitude": radar.altitude_m}
+    for name, value in (given | {"wavelength": radar.wavelength_cm and radar.wavelength_cm / 100}).items():
+        if value is not None:
+            setattr(volume, name, value)
+    for sweep in volume.sweeps if radar.nyquist_m_s else ():
+        sweep.nyquist_velocity, sweep.ray_nyquist = radar.nyquist_m_s or math.nan, None
+    return _cropped(volume, settings)
+
+
+def _cropped(volume: Volume, settings: ReadSettings) -> Volume:
     volume.sweeps = [sweep.within(settings.max_range_km) for sweep in volume.sweeps]
     if not all(sweep.gates for sweep in volume.sweeps):
         raise ReadError(f"max_range_km = {settings.max_range_km:g} is short of its first gate")

@@ -22,19 +22,23 @@ from ..settings.plugins import Plugins, load_plugins
 from ..steps.kernel import is_lazy
 from ..steps.pipeline import judge
 from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan
+from .radars import is_radar, radar_tree, to_pyart
+from .sources import judged_origin
 
-Data = TypeVar("Data", xr.DataTree, xr.Dataset)
+Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)
 
 
 def apply_qc(
     data: Data, settings: Settings | None = None, *, altitude: float | None = None, plugins: Plugins = None
 ) -> Data:
-    """Quality control a sweep, a volume, any xradar tree, a stack or a tree of stacks.
+    """Quality control a sweep, a volume, any xradar tree, a stack, a tree of stacks or a Py-ART Radar.
 
     Returns a new object of the same kind with CZ, SD, KD and `qc_flags`; lazy input stays lazy.
     Without `settings`, stacks from `open_campaign` use those of their catalog, and all else the
     paper's. `altitude` (m above sea level) is for data that do not give the antenna's.
     """
+    if is_radar(data):
+        return to_pyart(apply_qc(radar_tree(data, as_settings(settings, plugins), altitude), settings, plugins=plugins))
     sweeps: dict[str, xr.Dataset]
     names: dict[str, Any]
     root_attrs: dict[Any, Any]
@@ -48,7 +52,7 @@ def apply_qc(
     elif isinstance(data, xr.Dataset):
         sweeps, names, root_attrs = ({".": data} if _is_sweep(data) else {}), {}, {}
     else:
-        raise UsageError(f"apply_qc takes an xarray Dataset or DataTree, not {type(data).__name__}")
+        raise UsageError(f"apply_qc takes an xarray Dataset or DataTree, or a Py-ART Radar, not {type(data).__name__}")
     loaded = load_plugins(plugins)
     settings = None if settings is None else as_settings(settings, loaded)
     custom = settings.fields if settings else {}
@@ -80,6 +84,7 @@ def apply_qc(
         if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
         results[path] = _apply(sweep.drop_vars("qc_restored") if "qc_restored" in sweep else sweep, settings, known)
+        results[path] = judged_origin(results[path], sweep, settings, loaded, altitude)
     _warn_of_skips(results)
     if isinstance(data, xr.Dataset):
         return results["."]
@@ -174,9 +179,10 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
     results["skipped_tests"] = xr.Variable(skipped.dims, skipped.data, variable_attrs("skipped_tests", tests))
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" in sweep.variables:
-        results["settings"] = sweep["settings"].variable.copy(
-            data=np.full(sweep["settings"].shape, settings.model_dump_json(), object)
-        )
+        texts = np.full(sweep["settings"].shape, settings.model_dump_json(), object)
+        sweep = sweep.assign_coords(settings=sweep["settings"].variable.copy(data=texts))
+    else:
+        sweep = sweep.assign_attrs(settings=settings.model_dump_json())
     others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
     return xr.Dataset(
         results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs

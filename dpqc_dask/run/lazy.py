@@ -9,26 +9,29 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
 from ..catalog.inputs import Inputs, Request, gather, plan_for
 from ..catalog.listing import Item
-from ..catalog.plan import Effective, Plan
+from ..catalog.plan import Effective
 from ..files.storage import PathLike, concurrently
-from ..model.errors import DpqcError, ReadError, UsageError, cause_of, warn
+from ..model.errors import DpqcError, ReadError, UsageError, warn
 from ..model.fields import field_names
 from ..model.options import picked, takes
-from ..model.selection import Selection, chosen_sweeps
+from ..model.selection import SweepChoice, chosen_sweeps, no_such_elevation
 from ..model.volume import Grid, Sweep, Volume
 from ..read.plausible import checked
 from ..settings import Settings
 from ..settings.model import remember
 from ..store.contents import Contents, rank
 from ..store.layout import BULK, COLUMNS, RAY_COORDS, Stack, stack_name
+from ..store.origin import marked
 from ..store.packed import Row, describe, ray_values
 from ..store.stacks import decoded_dtype, padding, stack_dataset
 from .grouping import assembled
 from .preview import outline_of
-from .tasks import ReadingJob
+from .sources import Decoding, FileOrigin
+from .tasks import as_set
 
 # The columns that an outline settles. The others wait for the gates.
 _FROM_OUTLINE = ("time", "source_format", "scan_name", "latitude", "longitude", "altitude")
@@ -55,6 +58,9 @@ def open_campaign(
     settings: Settings | PathLike | None = None,
     *,
     sweeps: int | str | Iterable[int] | None = None,
+    elevation: float | None = None,
+    tolerance: float = 0.2,
+    repeats: str = "first",
     errors: str = "raise",
     **options: Any,
 ) -> xr.DataTree:
@@ -62,13 +68,14 @@ def open_campaign(
 
     Each volume carries its settings and melting level, which `apply_qc` uses. A file whose header
     is unreadable is left out with a warning. One that breaks only when its gates are decoded raises
-    then, or with `errors="skip"` reads as padding.
+    then, or with `errors="skip"` reads as padding. `elevation`, `tolerance` and `repeats` are as in `open_store`.
     """
     if errors not in ("raise", "skip"):
         raise UsageError(f"errors must be 'raise' or 'skip', not '{errors}'")
-    numbers = chosen_sweeps(sweeps)
+    choice = SweepChoice(chosen_sweeps(sweeps), elevation, tolerance, repeats)
+    angles: set[float] = set()
     campaign = gather(inputs, picked(Request, options, settings=settings))
-    graph: dict[Any, Any] = {}
+    graph: dict[str, Decoding] = {}
 
     def enter(item: Item) -> list[tuple[str, Grid, _Entry]] | DpqcError:
         outline = outline_of(item, campaign.plans)
@@ -77,17 +84,18 @@ def open_campaign(
         plan = plan_for(item, campaign.plans, outline.site, outline.time) or campaign.plans[item.plan]
         effective = plan.effective(outline.site, outline.time)
         try:
-            outline = _only(checked(outline, effective.settings, with_gates=False), numbers)
+            settings = effective.settings
+            outline = as_set(outline, settings) if item.raw else checked(outline, settings, with_gates=False)
         except DpqcError as error:
             return error
-        remember(effective.resolved.text, effective.settings)
+        remember(effective.resolved.text, settings)
         key = "decode-" + tokenize(
-            [(f.name, f.version) for f in item.files], outline.site, effective.id, numbers, errors
+            [(f.name, f.version) for f in item.files], outline.site, effective.id, choice, errors
         )
-        graph[key] = (_Decoding(item, effective, numbers, set(outline.by_grid()), errors),)
-        return [
-            (outline.site, grid, _entry(key, outline, own, item, effective)) for grid, own in outline.by_grid().items()
-        ]
+        graph[key] = Decoding(item, effective, choice, set(outline.by_grid()), errors)
+        angles.update(sweep.fixed_angle for sweep in outline.sweeps if sweep.grid.mode != "rhi")
+        chosen = {grid: choice.among(own) for grid, own in outline.by_grid().items()}
+        return [(outline.site, grid, _entry(key, outline, own, item, effective)) for grid, own in chosen.items() if own]
 
     stacks: dict[tuple[str, Grid], dict[int, _Entry]] = {}
     items = assembled(campaign.items, campaign.plans)
@@ -102,19 +110,16 @@ def open_campaign(
                 warn(f"{item.name} is left out: {cause}")
             elif rank([entry.contents]) > rank([rival.contents]):
                 stacks[site, grid][entry.row["time"]] = entry
+    if not stacks and graph and elevation is not None:
+        raise no_such_elevation(choice, angles)
     if not stacks:
         raise UsageError("no readable volume of the inputs fits the chosen sites, times and sweeps")
     datasets: dict[str, xr.Dataset] = {}
     for (site, grid), entries in stacks.items():
         taken = [path.partition("/")[2] for path in datasets if path.startswith(f"{site}/")]
         stack = Stack(site, stack_name(grid, taken), grid)
-        datasets[stack.path] = _lazy_stack(stack, [entries[time] for time in sorted(entries)], graph)
+        datasets[stack.path] = _lazy_stack(stack, [entries[time] for time in sorted(entries)], graph, choice)
     return xr.DataTree.from_dict(dict(sorted(datasets.items())))
-
-
-def _only(volume: Volume, numbers: tuple[int, ...] | None) -> Volume:
-    volume.sweeps = [sweep for sweep in volume.sweeps if numbers is None or sweep.number in numbers]
-    return volume
 
 
 def _entry(key: str, outline: Volume, sweeps: list[Sweep], item: Item, effective: Effective) -> _Entry:
@@ -122,33 +127,6 @@ def _entry(key: str, outline: Volume, sweeps: list[Sweep], item: Item, effective
     row = {name: described[name] for name in _FROM_OUTLINE} | effective.columns() | {"source": item.name}
     sizes = len(sweeps), max(described["n_rays"]), max(described["n_gates"])
     return _Entry(key, row, sizes, Contents.of(described))
-
-
-@dataclass
-class _Decoding:
-    """The one task that decodes a file, for all its fields and stacks."""
-
-    item: Item
-    effective: Effective
-    numbers: tuple[int, ...] | None
-    grids: set[Grid]
-    errors: str
-
-    def __call__(self) -> Volume | None:
-        item = Item(self.item.source, 0, Selection(), own_site=self.item.own_site, parts=self.item.parts)
-        job = ReadingJob([Plan(self.effective.settings.model_dump(), plugins=self.effective.settings.plugins)])
-        try:
-            loaded = job.load(item, job.fetch(item))
-            volume = _only(loaded.volume, self.numbers) if loaded else None
-            if volume is None or not volume.by_grid().keys() <= self.grids:
-                raise ReadError("it holds other scans than its header announced")
-        except DpqcError as error:
-            if self.errors == "raise":
-                raise ReadError(f"{item.name}: {cause_of(error)}") from None
-            warn(f"{item.name} reads as padding: {cause_of(error)}")
-            return None
-        volume.attrs["source"] = item.name
-        return volume
 
 
 @dataclass(frozen=True)
@@ -180,18 +158,17 @@ class _Extraction:
         return values
 
 
-def _lazy_stack(stack: Stack, entries: list[_Entry], graph: dict[Any, Any]) -> xr.Dataset:
+def _lazy_stack(stack: Stack, entries: list[_Entry], graph: dict[str, Decoding], choice: SweepChoice) -> xr.Dataset:
     extent = np.max([entry.sizes for entry in entries], axis=0).tolist()
     stack.sizes = dict(zip(("time", "sweep", "ray", "range"), (len(entries), *extent), strict=True))
     token = tokenize([entry.key for entry in entries], stack.grid.mode, stack.grid.first_gate, stack.grid.gate_spacing)
-    decodings: dict[Any, Any] = {entry.key: graph[entry.key] for entry in entries}
+    decodings: dict[Any, Any] = {entry.key: Task(entry.key, graph[entry.key]) for entry in entries}
 
     def lazy(name: str, dims: tuple[str, ...], dtype: np.dtype) -> dask.array.Array:
         shape = (1, *(stack.sizes[dim] for dim in dims[1:]))
         layer, task = f"{name}-{token}", _Extraction(name, stack.grid, shape)
-        tasks: dict[Any, Any] = {
-            (layer, place, *[0] * (len(dims) - 1)): (task, entry.key) for place, entry in enumerate(entries)
-        }
+        keys = [(layer, place, *[0] * (len(dims) - 1)) for place in range(len(entries))]
+        tasks: dict[Any, Any] = {key: Task(key, task, TaskRef(e.key)) for key, e in zip(keys, entries, strict=True)}
         source = f"decode-{token}"
         layers = HighLevelGraph({source: decodings, layer: tasks}, {source: set(), layer: {source}})
         return dask.array.Array(layers, layer, ((1,) * len(entries), *((size,) for size in shape[1:])), dtype)
@@ -201,4 +178,5 @@ def _lazy_stack(stack: Stack, entries: list[_Entry], graph: dict[Any, Any]) -> x
     columns: dict[str, Any] = {name: lazy(name, COLUMNS[name].dims, COLUMNS[name].numpy_dtype) for name in _FROM_GATES}
     for name in entries[0].row:
         columns[name] = np.array([entry.row[name] for entry in entries], COLUMNS[name].numpy_dtype)
-    return stack_dataset(stack, columns, bulk)
+    sources: dict[Any, Decoding] = {np.datetime64(entry.row["time"], "s").item(): graph[entry.key] for entry in entries}
+    return marked(stack_dataset(stack, columns, bulk), FileOrigin(choice=choice, sources=sources), vouched=True)

@@ -52,6 +52,7 @@ class Ledger:
     by_key: dict[str, list[Stored]] = field(default_factory=dict)
     notes: dict[str, Note] = field(default_factory=dict)
     damaged: int = 0  # volumes that are left out for that
+    raw: bool = False  # whether the volumes are to have no QC
 
     @classmethod
     def read(cls, store: Folder, campaign: Campaign, *, spot_checks: bool = True) -> "Ledger":
@@ -101,7 +102,8 @@ class Ledger:
             site = stored.site
             if (plan := plan_for(item, plans, site, stored.time)) is None:
                 return "unwanted", site
-            if stored.settings_id == plan.effective(site, stored.time).id:
+            effective = plan.effective(site, stored.time)
+            if stored.settings_id == (effective.resolved.raw_columns["settings_id"] if self.raw else effective.id):
                 return "current", site
         note = self.notes.get(item.name)
         if note and note.duplicate_of and note.version == item.source.version:

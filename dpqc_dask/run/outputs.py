@@ -1,5 +1,6 @@
-"""Making files from each volume in a slice of a store, which export and plots share."""
+"""Making files from each volume in a slice of a store or of stacks, which export and plots share."""
 
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -74,7 +75,7 @@ class Slice:
 
 @dataclass
 class SliceJob(Job):
-    store: Folder
+    store: Any  # a Folder, or Slices
     output: Folder
     slice: Slice
 
@@ -101,23 +102,30 @@ def file_stem(volume: StoredVolume, kind: str) -> str:
 
 
 def write_slice(
-    make_job: Callable[[Folder, Folder, Slice], SliceJob], store: PathLike, output: PathLike, options: Mapping[str, Any]
+    make_job: Callable[[Any, Folder, Slice], SliceJob], store: Any, output: PathLike, options: Mapping[str, Any]
 ) -> Outputs:
     choice, compute = picked(Choice, options), picked(Compute, options)
     if choice.max_range_km is not None and not choice.max_range_km > 0:
         raise UsageError(f"the maximum range must be above 0, not {choice.max_range_km:g}")
-    folder, selection = (
-        require(Folder(store, choice.storage_options)),
-        Selection.of(choice.sites, choice.start, choice.end),
-    )
-    stacks = (stack for site in site_names(folder) if selection.has_site(site) for stack in read_stacks(folder, site))
-    fields = chosen_fields(choice.fields, (name for stack in stacks for name in stack.further_fields))
+    selection, sweeps = Selection.of(choice.sites, choice.start, choice.end), chosen_sweeps(choice.sweeps)
+    target, volumes = Folder(output, choice.output_options), list[Any]()
+    if isinstance(store, str | os.PathLike):
+        store = require(Folder(store, choice.storage_options))
+        stacks = (stack for site in site_names(store) if selection.has_site(site) for stack in read_stacks(store, site))
+        fields = chosen_fields(choice.fields, (name for stack in stacks for name in stack.further_fields))
+        volumes += find_volumes(store, selection, sweeps, fields)
+    else:
+        from .slices import Slices
+
+        store = Slices.of(store)
+        if fields := chosen_fields(choice.fields, store.further_names):
+            store.keep_fields(fields)
+        volumes += store.volumes(selection)
+        compute = store.compute(compute, len(volumes))
+    if target.is_file() or (isinstance(store, Folder) and f"{target.url}/".startswith(f"{store.url}/")):
+        raise AccessError(f"{target}: the output must be a folder outside the store")
     reach = choice.max_range_km and float(choice.max_range_km)
-    chosen = Slice(chosen_sweeps(choice.sweeps), fields, reach, options.get("drop_repeats", False))
-    job = make_job(folder, Folder(output, choice.output_options), chosen)
-    volumes = find_volumes(folder, selection, chosen.sweeps, fields)
-    if job.output.is_file() or f"{job.output.url}/".startswith(f"{job.store.url}/"):
-        raise AccessError(f"{job.output}: the output must be a folder outside the store")
+    job = make_job(store, target, Slice(sweeps, fields, reach, options.get("drop_repeats", False)))
     job.output.names()  # a missing bucket should be one error, not one for each volume
     outputs, notes = Outputs(), Counter[str]()
     owners: dict[object, StoredVolume] = {}
@@ -135,5 +143,5 @@ def write_slice(
     for note, files in notes.items():
         warn(f"in {files} of the files, {note}")
     if not (outputs.written or outputs.up_to_date or outputs.failed):
-        raise UsageError("all the chosen sweeps are repeats, which were to be dropped")
+        raise UsageError("no sweep is left: none has a chosen number, or all are repeats, which were to be dropped")
     return outputs

@@ -3,23 +3,25 @@
 import json
 from collections import defaultdict
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import __version__
 from ..catalog.plan import Effective, Resolved
 from ..model.fields import FIELDS, field_bits
-from ..model.flags import FURTHER, ROWS
+from ..model.flags import FURTHER, MEASURES, ROWS
 from ..model.volume import Coded, Grid, Sweep, Volume
 from ..read import REVISIONS
 from ..settings import Settings
 from ..steps.pipeline import judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
-from ..store.layout import MASK_PREFIX
+from ..store.layout import EXACT_PREFIX, MASK_PREFIX
 from ..store.packed import PackedVolume, Part, Remarks, Row, describe, ray_tiles, seal
 from ..store.packing import pack_sweep
+from ..store.raw import codings_of
+from .given import Given
 
 _WARM: set[tuple[str, ...]] = set()
 
@@ -35,75 +37,118 @@ def warm_up(settings: list[Settings]) -> None:
             pack_volume(Volume("", "", [sweep], altitude=0, start=datetime(2000, 1, 1)), Effective(Resolved(own)), {})
 
 
-def pack_volume(volume: Volume, effective: Effective, origin: dict[str, str]) -> PackedVolume:
+def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolume:
     """Sweep by sweep, so that only one is ever held as floats."""
-    common = effective.columns() | {"source_files": "", "package_version": __version__} | origin
-    common["reader_revision"] = REVISIONS.get(volume.source_format, 0)
-    lowest = volume.lowest_ppi()
-    parts = {grid: _Packer(volume, sweeps, effective.settings, common) for grid, sweeps in volume.by_grid().items()}
+    settings = effective.settings
+    steps = {step.name: Further(step.origin, step.attrs) for step in settings.active_steps if step.is_further}
+    packers, lowest = _packers(volume, effective.columns() | origin, steps), volume.lowest_ppi()
     for sweep in volume.sweeps:
         scan = Scan.of_sweep(volume, sweep)
         scan.facts["melting_level"] = effective.melting_level
-        parts[sweep.grid].add(sweep, judge(scan, effective.settings, effective.qc_height), sweep is lowest)
+        verdict, packer = judge(scan, settings, effective.qc_height), packers[sweep.grid]
+        packer.count(sweep, verdict, sweep is lowest)
+        packer.add({name: values.data for name, values in verdict.fields.items()}, verdict, verdict.flags.data)
+    return _sealed(volume, packers)
+
+
+def pack_raw(volume: Volume, columns: Row) -> PackedVolume:
+    packers = _packers(volume, columns, {})
+    for grid, sweeps in volume.by_grid().items():
+        packer = packers[grid]
+        packer.row["codings"], inexact = codings_of(sweeps)
+        packer.attrs = {EXACT_PREFIX + name: {"long_name": f"{name} before it was packed"} for name in inexact}
+        for sweep in sweeps:
+            fields = {name: sweep.values(name) for name in FIELDS if name in sweep.fields}
+            fields |= {EXACT_PREFIX + name: fields[name] for name in inexact if name in fields}
+            packer.add(fields, None, np.zeros((sweep.rays, sweep.gates), np.uint16))
+    return _sealed(volume, packers)
+
+
+def pack_given(given: Given, columns: Row, *, with_gates: bool = True) -> PackedVolume:
+    """A volume that has been judged, with its values as they are: its flags mask nothing."""
+    volume = given.volume
+    steps = {name: Further(given.origins.get(name, ""), None) for name in volume.further_tests}
+    steps |= {name: Further(given.origins.get(name, ""), attrs) for name, attrs in volume.further_fields.items()}
+    packers, lowest = _packers(volume, columns, steps), volume.lowest_ppi()
+    for sweep in volume.sweeps:
+        verdict, packer = given.verdict(sweep), packers[sweep.grid]
+        packer.count(sweep, verdict, sweep is lowest)
+        if with_gates:
+            fields = {name: sweep.values(name) for name in sweep.fields if not name.startswith(MASK_PREFIX)}
+            packer.add(fields, verdict, np.zeros((sweep.rays, sweep.gates), np.uint16))
+        else:
+            packer.sweeps += 1
+    return _sealed(volume, packers)
+
+
+class Further(NamedTuple):
+    """A step that is stored under its own name."""
+
+    origin: str
+    attrs: dict[str, str] | None  # None for a test
+
+
+def _packers(volume: Volume, columns: Row, steps: dict[str, Further]) -> "dict[Grid, _Packer]":
+    common = {"source_files": "", "edited": "", "codings": "", "package_version": __version__}
+    row: Row = common | {"reader_revision": REVISIONS.get(volume.source_format, 0)} | columns
+    return {grid: _Packer(volume, sweeps, steps, row) for grid, sweeps in volume.by_grid().items()}
+
+
+def _sealed(volume: Volume, packers: "dict[Grid, _Packer]") -> PackedVolume:
     remarks = Remarks(volume.unmatched_names, volume.spare_files, volume.slow_decoder)
-    rows = [Part(grid, part.finished_row()) for grid, part in parts.items()]
-    return seal(PackedVolume(volume.site, volume.time, rows, [dict(part.arrays) for part in parts.values()], remarks))
+    rows = [Part(grid, packer.finished_row()) for grid, packer in packers.items()]
+    return seal(PackedVolume(volume.site, volume.time, rows, [dict(p.arrays) for p in packers.values()], remarks))
 
 
 class _Packer:
-    """What a volume adds to one stack."""
+    """What a volume adds to one stack. For each sweep, `count` comes before `add`."""
 
-    def __init__(self, volume: Volume, sweeps: list[Sweep], settings: Settings, common: Row) -> None:
+    def __init__(self, volume: Volume, sweeps: list[Sweep], steps: dict[str, Further], common: Row) -> None:
         self.row = describe(volume, sweeps) | common
-        self.row |= {"rain": np.zeros(len(ROWS)), "rain_sweep": -1, "skipped_tests": [], "gate_counts": []}
+        self.row |= {"rain": np.zeros(len(ROWS)), "rain_sweep": -1, "skipped_tests": [0] * len(sweeps)}
+        self.row["gate_counts"] = np.zeros((len(sweeps), len(ROWS), len(MEASURES)), np.uint32)
         self.arrays = defaultdict(dict, ray_tiles(sweeps))
-        self.steps = [step for step in settings.active_steps if step.is_further]
+        self.sweeps = 0
+        self.attrs = {
+            MASK_PREFIX * (step.attrs is None) + name: step.attrs
+            or {"long_name": f"1 where the {name} test removed the gate"}
+            for name, step in steps.items()
+        }
         self.done: dict[str, dict[str, Any]] = {
-            step.name: {"origin": step.origin, "skipped": []}
-            | ({"gates": [], "heavy": [], "rain": 0} if step.is_test else {})
-            for step in self.steps
+            name: {"origin": step.origin, "skipped": []}
+            | ({"gates": [], "heavy": [], "rain": 0} if step.attrs is None else {})
+            for name, step in steps.items()
         }
 
-    def add(self, sweep: Sweep, verdict: Verdict, is_lowest: bool) -> None:
-        row, index, weights = (
-            self.row,
-            len(self.row["gate_counts"]),
-            rain_weights(verdict, sweep) if is_lowest else None,
-        )
-        row["gate_counts"].append(count_gates(verdict))
-        row["skipped_tests"].append(int(verdict.skipped))
-        row["recorded_fields"][index] = field_bits(verdict.fields)
+    def count(self, sweep: Sweep, verdict: Verdict, is_lowest: bool) -> None:
+        row, index, weights = self.row, self.sweeps, rain_weights(verdict, sweep) if is_lowest else None
+        row["gate_counts"][index] = count_gates(verdict)
+        row["skipped_tests"][index] = int(verdict.skipped)
         if weights:
             row["rain"], row["rain_sweep"] = sum_rain(verdict, weights), index
         for name, done in self.done.items():
             done["skipped"] += [index] * bool(verdict.further_skipped[name])
             if "gates" in done:
                 gates, heavy, rain = count_further(verdict, name, weights)
-                done |= {
-                    "gates": [*done["gates"], gates],
-                    "heavy": [*done["heavy"], heavy],
-                    "rain": done["rain"] + rain,
-                }
+                done |= {"gates": [*done["gates"], gates], "heavy": [*done["heavy"], heavy]}
+                done["rain"] += rain
                 row["skipped_tests"][index] |= FURTHER * (index in done["skipped"])
-        fields = {name: values.data for name, values in verdict.fields.items()}
-        fields |= {MASK_PREFIX + name: removed.data for name, removed in verdict.further.items()}
-        restored = None if verdict.restored is None else verdict.restored.data
-        for name in (*fields, "qc_flags", *(() if restored is None else ("qc_restored",))):
+
+    def add(self, fields: dict[str, np.ndarray], verdict: Verdict | None, masking: np.ndarray) -> None:
+        self.row["recorded_fields"][self.sweeps] = field_bits(fields)
+        marks = {}
+        if verdict:
+            fields = fields | {MASK_PREFIX + name: removed.data for name, removed in verdict.further.items()}
+            marks = {"qc_flags": verdict.flags.data}
+            marks |= {} if verdict.restored is None else {"qc_restored": verdict.restored.data}
+        for name in (*fields, *marks):
             self.arrays.setdefault(name, {})  # it is stored even if it holds nothing
-        for name, place, data in pack_sweep(fields, verdict.flags.data, restored):
-            self.arrays[name][index, *place] = data
+        for name, place, data in pack_sweep(fields, marks, masking):
+            self.arrays[name][self.sweeps, *place] = data
+        self.sweeps += 1
 
     def finished_row(self) -> Row:
-        attrs = {
-            MASK_PREFIX * step.is_test + step.name: step.attrs
-            or {"long_name": f"1 where the {step.name} test removed the gate"}
-            for step in self.steps
-        }
-        for name in attrs:  # in the order of the steps, which their bits follow
+        for name in self.attrs:  # in the order of the steps, which their bits follow
             self.arrays[name] = self.arrays.pop(name, {})
         steps = json.dumps(self.done, separators=(",", ":")) if self.done else ""
-        return self.row | {
-            "gate_counts": np.array(self.row["gate_counts"], np.uint32),
-            "further_steps": steps,
-            "further_attrs": attrs,
-        }
+        return self.row | {"further_steps": steps, "further_attrs": self.attrs}

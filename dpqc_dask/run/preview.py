@@ -9,6 +9,7 @@ from ..files.storage import Folder, concurrently
 from ..model.errors import DpqcError, ReadError
 from ..model.volume import Volume
 from ..read.decode import read_outline
+from ..store.raw import load_raw
 from .ledger import Ledger
 
 UNREADABLE = "(unreadable)"
@@ -16,6 +17,11 @@ UNREADABLE = "(unreadable)"
 
 def outline_of(item: Item, plans: list[Plan]) -> Volume | DpqcError | None:
     """None if the volume is outside the selection."""
+    if item.raw:
+        try:
+            return load_raw(item.raw, with_gates=False)
+        except DpqcError as error:
+            return error
     plan = plans[item.plan]
     outlines, errors = [], [ReadError(item.problem)] if item.problem else []
     for files in () if item.problem else (item.files, *((copy,) for copy in item.source.copies)):
@@ -41,9 +47,10 @@ class SiteLoad:
     to_do: int = 0
 
 
-def preview(campaign: Campaign, store: Folder | None, force: bool = False) -> dict[str, SiteLoad]:
+def preview(campaign: Campaign, store: Folder | None, force: bool = False, *, raw: bool = False) -> dict[str, SiteLoad]:
     """By site. Only files whose names do not tell their site and time are looked into."""
     ledger = Ledger.read(store, campaign) if store else Ledger()
+    ledger.raw = raw
     inputs = {item.name: item for item in campaign.items}
     known = [(item, *ledger.standing(item, campaign.plans, inputs)) for item in campaign.items]
     due = ledger.volumes_of([item for item, standing, _ in known if standing == "due"], campaign, None)

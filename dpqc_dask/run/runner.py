@@ -1,22 +1,19 @@
-"""`reprocess`: the driver of a run."""
+"""The driver of a run: it decides what is due, gives out slots, and commits."""
 
 import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from ..catalog.inputs import Campaign, Inputs, Request, gather
+from ..catalog.inputs import Campaign
 from ..catalog.listing import Item
-from ..files.storage import Folder, Options, PathLike
-from ..model.errors import DpqcError, UsageError, redact, warn
+from ..files.storage import Folder
+from ..model.errors import DpqcError, StoreError, UsageError, redact, warn
 from ..model.flags import KEPT_ROW, skip_warning, tests_in
-from ..model.options import picked, takes
 from ..model.times import iso
-from ..settings import Settings
 from ..store import metadata
 from ..store.contents import Contents, rank
 from ..store.fence import claims
@@ -28,7 +25,7 @@ from .batch import Failure
 from .clusters import Compute, Workers
 from .dispatch import Batch, Dispatcher, Progress
 from .ledger import Ledger, Stored
-from .tasks import Order, QcJob, write_batch
+from .tasks import IngestJob, Order, QcJob, write_batch
 
 _COMMIT_SECONDS = 1.0
 _COMMIT_SHARE = 0.01  # of the driver's time, at most
@@ -56,50 +53,6 @@ class Summary:
     skipped_further: Counter[str] = field(default_factory=Counter)  # steps without a bit of their own
 
 
-@takes(Request, Compute)
-def reprocess(
-    inputs: Inputs,
-    store: PathLike,
-    settings: Settings | PathLike | None = None,
-    client: Any = None,
-    *,
-    storage_options: Options = None,
-    force: bool = False,
-    progress: Progress | None = None,
-    **options: Any,
-) -> Summary:
-    """Quality control all volumes of the inputs into a store, as `dpqc run` does.
-
-    Volumes whose source and settings are unchanged are skipped. Files that fail are listed in the
-    summary and never stop the rest. It runs on `client`, else on the current dask client, else on a
-    local cluster; `workers=0` runs in this process.
-    """
-    started = time.monotonic()
-    compute = picked(Compute, options, client=client)
-    folder = Folder(store, storage_options)
-    metadata.exists(folder)  # refuse a foreign folder before a long listing
-    campaign = gather(inputs, picked(Request, options, settings=settings))
-    metadata.create(folder)
-    run = _Run(folder, campaign, force, progress)
-    try:
-        run.execute(compute)
-    except BaseException:
-        with suppress(DpqcError):  # the first error is the one to tell
-            run.commit(final=True)
-        raise
-    else:
-        run.commit(final=True)
-    finally:
-        run.release()
-    summary = run.summary
-    summary.seconds = time.monotonic() - started
-    if summary.outside_selection >= len(campaign.items) and not summary.processed:
-        raise UsageError("no volume of the inputs fits the chosen sites and times")
-    for message in _cautions(summary, campaign):
-        warn(message)
-    return summary
-
-
 def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
     if names := [*tests_in(summary.skipped_tests), *summary.skipped_further]:
         yield skip_warning(names)
@@ -116,9 +69,16 @@ def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         yield f"the calibration table has no row for {', '.join(others)}"
 
 
-class _Run:
-    def __init__(self, store: Folder, campaign: Campaign, force: bool, progress: Progress | None) -> None:
-        self.store, self.campaign, self.force, self.progress = store, campaign, force, progress
+def require_kind(store: Folder, raw: bool) -> None:
+    """Also refuses a folder that is no store."""
+    if metadata.exists(store) and metadata.is_raw(store) == (not raw):
+        held, given = ("quality controlled", "raw") if raw else ("raw", "quality controlled")
+        raise StoreError(f"{store} holds {held} volumes, so {given} ones need a store of their own")
+
+
+class Run:
+    def __init__(self, store: Folder, campaign: Campaign, force: bool, progress: Progress | None, raw: bool) -> None:
+        self.store, self.campaign, self.force, self.progress, self.raw = store, campaign, force, progress, raw
         self.summary = Summary()
         self.locks = Locks(store)
         self.sites: dict[str, SiteWriter] = {}
@@ -139,9 +99,34 @@ class _Run:
             self.sites[name] = SiteWriter(self.store, name, self.locks)
         return self.sites[name]
 
-    def execute(self, compute: Compute) -> None:
-        due = self._due()
-        job = QcJob(self.campaign.plans, self.store, self.locks.run)
+    def complete(self, compute: Compute, started: float) -> Summary:
+        metadata.create(self.store)
+        try:
+            self._execute(compute)
+        except BaseException:
+            with suppress(DpqcError):  # the first error is the one to tell
+                self.commit(final=True)
+            raise
+        else:
+            self.commit(final=True)
+        finally:
+            self.release()
+        summary = self.summary
+        summary.seconds = time.monotonic() - started
+        if summary.outside_selection >= len(self.campaign.items) and not summary.processed:
+            raise UsageError("no volume of the inputs fits the chosen sites and times")
+        for message in _cautions(summary, self.campaign):
+            warn(message)
+        return summary
+
+    def _job(self) -> QcJob:
+        return (IngestJob if self.raw else QcJob)(self.campaign.plans, self.store, self.locks.run)
+
+    def _standing(self, item: Item) -> tuple[str, str | None]:
+        return self.ledger.standing(item, self.campaign.plans, self.inputs)
+
+    def _execute(self, compute: Compute) -> None:
+        due, job = self._due(), self._job()
         with compute.start(len(due)) as workers:
             due = self._volumes(due, workers, compute.timeout)
             self.total = len(due)
@@ -164,6 +149,7 @@ class _Run:
             if self.campaign.selection.has_site(name) and is_left_mid_replacement(self.store, name):
                 self.site(name)
         self.ledger = ledger = Ledger.read(self.store, self.campaign, spot_checks=not self.force)
+        ledger.raw = self.raw
         if ledger.damaged:
             warn(f"{ledger.damaged} stored volumes have damaged shards, and count as not done; run dpqc verify")
         self.noted = set(ledger.notes)
@@ -172,7 +158,7 @@ class _Run:
         self.resolved_notes += (bundles & self.noted) - self.inputs.keys()
         due = []
         for item in self.campaign.items:
-            standing, site = ledger.standing(item, self.campaign.plans, self.inputs)
+            standing, site = self._standing(item)
             if site and standing != "unwanted":
                 self.site(site)
             if standing == "unwanted":
@@ -238,6 +224,12 @@ class _Run:
         if item.lacks and (ours[0] < theirs[0] or ours[1] < theirs[1]) and not self.force:
             self._fail(
                 item, f"its part {item.lacks[0]} is gone or broken, so the stored result is kept unless forced", volume
+            )
+        elif (
+            volume.row["edited"] and other.finished and (ours[0] < theirs[0] or ours[1] < theirs[1]) and not self.force
+        ):
+            self._fail(
+                item, "the store has more of this volume than the slice does, and keeps it unless forced", volume
             )
         elif holder is item:
             unchanged = _is_at_version(item, other.version) and not item.parts

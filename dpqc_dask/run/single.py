@@ -1,14 +1,14 @@
 """`read_volume`: one volume, at once and in this process."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+import xarray as xr
 
 from ..files.storage import Options, PathLike
 from ..read.decode import read_file
 from ..settings import Settings, as_settings
-
-if TYPE_CHECKING:
-    import xarray as xr
+from ..store.origin import marked_tree
+from .sources import origin_of_files
 
 
 def read_volume(
@@ -18,7 +18,7 @@ def read_volume(
     max_range_km: float | None = None,
     storage_options: Options = None,
     level2_decoder: str = "auto",
-) -> "xr.DataTree":
+) -> xr.DataTree:
     """Read one volume: a file's path or URL, a list of its files, or a folder or bundle that holds just those.
 
     Of the settings, only `max_range_km`, `fields`, `radar` and `reading` act here. `level2_decoder` may force
@@ -27,4 +27,5 @@ def read_volume(
     settings = as_settings(settings)
     if max_range_km is not None:
         settings = settings.updated({"max_range_km": max_range_km})
-    return read_file(path, settings, storage_options, level2_decoder).to_datatree()
+    volume = read_file(path, settings, storage_options, level2_decoder)
+    return marked_tree(volume.to_datatree(), origin_of_files(volume, path, settings, storage_options))

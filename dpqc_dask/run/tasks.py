@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..catalog.inputs import plan_for
@@ -12,14 +12,17 @@ from ..catalog.listing import Item
 from ..catalog.plan import Effective, Plan
 from ..files.storage import Folder, is_remote
 from ..model.errors import DpqcError, ReadError, cause_of
+from ..model.sites import site_id
 from ..model.volume import Volume
 from ..read.decode import Files, decode
-from ..read.plausible import checked
+from ..read.plausible import checked, overridden
 from ..read.source import Source, read_sources
+from ..settings import Settings
 from ..store.fence import Fence
-from ..store.packed import PackedVolume, Slot, write_shards
+from ..store.packed import PackedVolume, Row, Slot, write_shards
+from ..store.raw import load_raw
 from .batch import Failure, Job, Results
-from .packing import pack_volume, warm_up
+from .packing import pack_raw, pack_volume, warm_up
 
 
 @dataclass
@@ -53,14 +56,19 @@ class ReadingJob(Job):
     def is_remote(self, item: Item) -> bool:
         return is_remote(item.source.url)
 
-    def fetch(self, item: Item) -> Files | DpqcError:
+    def fetch(self, item: Item) -> Files | Volume | DpqcError:
         try:
+            if item.raw:
+                return load_raw(item.raw)
             return ReadError(item.problem) if item.problem else read_sources(item.files)
         except DpqcError as error:
             return error
 
-    def load(self, item: Item, fetched: Files | DpqcError) -> Loaded | None:
+    def load(self, item: Item, fetched: Any) -> Loaded | None:
         """The volume as its settings want it read; None if it is outside the selection."""
+        if isinstance(fetched, Volume):
+            effective = self.plans[item.plan].effective(fetched.site, fetched.time)
+            return Loaded(as_set(fetched, effective.settings), effective, item.source)
         volume, source, data = max(self._copies(item, fetched), key=lambda copy: sum(s.rays for s in copy[0].sweeps))
         plan = plan_for(item, self.plans, volume.site, volume.time)
         if plan is None:
@@ -89,18 +97,38 @@ class ReadingJob(Job):
             raise errors[0]
 
 
+def as_set(raw: Volume, settings: Settings) -> Volume:
+    """A raw store's volume, with those settings of reading that can still act on it."""
+    earlier, unset = Settings.recorded(raw.attrs["settings"]), Settings()
+    for key in ("fields", "reading"):
+        if getattr(settings, key) not in (getattr(earlier, key), getattr(unset, key)):
+            raise ReadError(f"the settings under '{key}' act on files, so give them to dpqc ingest")
+    if settings.radar.id and site_id(settings.radar.id) != raw.site:
+        raise ReadError("radar.id acts on files, so give it to dpqc ingest")
+    return overridden(replace(raw, attrs={}), settings)
+
+
+def source_columns(item: Item, loaded: Loaded) -> Row:
+    version = recorded_version(item, loaded.source, loaded.volume.partial)
+    return {"source": loaded.source.name, "source_version": version, "source_files": files_record(item)}
+
+
 @dataclass
 class QcJob(ReadingJob):
     store: Folder
     run: str
 
     def process(self, item: Item, fetched: Any) -> PackedVolume | None:
-        loaded = self.load(item, fetched)
-        if loaded is None:
+        if (loaded := self.load(item, fetched)) is None:
             return None
-        version = recorded_version(item, loaded.source, loaded.volume.partial)
-        origin = {"source": loaded.source.name, "source_version": version, "source_files": files_record(item)}
-        return pack_volume(loaded.volume, loaded.effective, origin)
+        return pack_volume(loaded.volume, loaded.effective, source_columns(item, loaded))
+
+
+class IngestJob(QcJob):
+    def process(self, item: Item, fetched: Any) -> PackedVolume | None:
+        if (loaded := self.load(item, fetched)) is None:
+            return None
+        return pack_raw(loaded.volume, loaded.effective.resolved.raw_columns | source_columns(item, loaded))
 
 
 Order = tuple[int, Item, int, list[Slot]]  # place in the batch, item, content ID, slots

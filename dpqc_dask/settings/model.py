@@ -23,7 +23,8 @@ else:
 _TAKEN = (
     "time range ray sweep azimuth elevation height altitude latitude longitude wavelength finished partial source "
     "settings sounding rain damage corrections prt flags further rhi skip steps plugins qc_flags qc_restored ray_time "
-    "ray_nyquist nyquist_velocity melting_level fixed_angle sweep_number phase_period scan_rate pulse_width"
+    "ray_nyquist nyquist_velocity melting_level fixed_angle sweep_number phase_period scan_rate pulse_width "
+    "edited codings x y z"
 )
 
 
@@ -100,7 +101,7 @@ def settings_class(plugins: tuple[Shipped, ...]) -> type[Settings]:
 
     for place, plugin in enumerate(sorted(plugins, key=lambda one: one.declaration.attrs is not None)):
         name = plugin.declaration.name
-        if name.lower() in taken or name.lower().startswith(("qc_", "n_")):
+        if name.lower() in taken or name.lower().startswith(("qc_", "n_", "exact_")):
             raise plugin.error(f"the name '{name}' is taken")
         if place >= MOST_FURTHER_TESTS and not plugin.declaration.attrs:
             raise plugin.error(f"there is room for {MOST_FURTHER_TESTS} tests of users' own")

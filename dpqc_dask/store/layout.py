@@ -121,6 +121,8 @@ LATER_COLUMNS = {
     "stored_bytes": Array(_PER_VOLUME, "int64", 0, {"long_name": "size of all its shards in this stack; 0 if unknown"}),
     "further_arrays": Array(_PER_VOLUME, "string", "", {"long_name": "arrays of further steps that it has"}),
     "further_steps": Array(_PER_VOLUME, "string", "", {"long_name": "JSON on what each further step did"}),
+    "edited": Array(_PER_VOLUME, "string", "", {"long_name": "how it differs from what its source gives"}),
+    "codings": Array(_PER_VOLUME, "string", "", {"long_name": "in a raw store, JSON on each code's exact value"}),
     "damage": Array(_PER_VOLUME, "string", "", {"long_name": "why a repair has marked the volume to be redone"}),
 }
 COLUMNS |= LATER_COLUMNS
@@ -132,6 +134,7 @@ _COMPRESSED = [{"name": "zstd", "configuration": {"level": 1, "checksum": False}
 
 
 MASK_PREFIX = "qc_"  # before a further test's name, for the array of the gates that it removed
+EXACT_PREFIX = "exact_"  # in a raw store, for a float copy of a field that its packing would blur
 _FURTHER_MARK = "dpqc_further"
 
 
@@ -185,7 +188,11 @@ class Stack:
 
     @property
     def further_fields(self) -> dict[str, dict[str, str]]:
-        return {name: attrs for name, attrs in self.further.items() if not name.startswith(MASK_PREFIX)}
+        return {name: attrs for name, attrs in self.further.items() if not name.startswith((MASK_PREFIX, EXACT_PREFIX))}
+
+    @property
+    def is_raw(self) -> bool:
+        return not self.arrays & bulk_bits(["qc_flags"])
 
     @property
     def path(self) -> str:
@@ -237,7 +244,7 @@ class Stack:
 
     @classmethod
     def from_nodes(cls, site: str, name: str, nodes: dict[str, Any]) -> "Stack":
-        attrs, flags = nodes[name]["attributes"], nodes[f"{name}/qc_flags"]
+        attrs, rays = nodes[name]["attributes"], nodes[f"{name}/azimuth"]
         grid = Grid(attrs["sweep_mode"], attrs["first_gate"], attrs["gate_spacing"])
         arrays = bulk_bits([array for array in BULK if f"{name}/{array}" in nodes])
         lacks = frozenset(column for column in LATER_COLUMNS if f"{name}/{column}" not in nodes)
@@ -250,9 +257,8 @@ class Stack:
         further = {
             key: {k: v for k, v in own[key].items() if k not in (_FURTHER_MARK, "coordinates")} for _, key in marked
         }
-        return cls(
-            site, name, grid, dict(zip(flags["dimension_names"], flags["shape"], strict=True)), arrays, lacks, further
-        )
+        sizes = dict(zip(_GATES, (*rays["shape"], *nodes[f"{name}/range"]["shape"]), strict=True))
+        return cls(site, name, grid, sizes, arrays, lacks, further)
 
 
 RANGE_CHUNK = 20480  # longer than any ray, so that it is written once

@@ -205,3 +205,22 @@ def is_sound_root(store: Folder) -> bool:
         return False
     attrs = _root_attrs() | {"package_version": root["attributes"].get("package_version")}
     return bool(root == group_metadata(attrs, members | sites))
+
+
+def is_raw(store: Folder) -> bool | None:
+    """Whether its volumes have had no QC; None while it has none."""
+    return next((stack.is_raw for site in site_names(store) for stack in _stacks_if_sound(store, site)), None)
+
+
+def _stacks_if_sound(store: Folder, site: str) -> list[Stack]:
+    nodes = _sound_nodes(store, site) or {}
+    try:
+        return [Stack.from_nodes(site, name, nodes) for name in nodes if "/" not in name]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def require_judged(store: Folder) -> Folder:
+    if is_raw(require(store)):
+        raise StoreError(f"{store} is a raw store, which has had no QC; give it to dpqc run or dpqc whatif")
+    return store

@@ -51,9 +51,12 @@ def _corners(shape: Index) -> list[tuple[int, int]]:
 
 
 def pack_sweep(
-    fields: dict[str, np.ndarray], flags: np.ndarray, restored: np.ndarray | None
+    fields: dict[str, np.ndarray], marks: dict[str, np.ndarray], flags: np.ndarray
 ) -> Iterator[tuple[str, Index, bytes]]:
-    """Name, place and bytes of each tile that holds anything. `fields` has the masks of further tests too."""
+    """Name, place and bytes of each tile that holds anything.
+
+    `fields` has the masks of further tests too, and `marks` the flags to store. `flags` mask the fields.
+    """
     values_tile, flags_tile = np.empty(TILE, "<i2"), np.empty(TILE, "<u2")
     for ray, gate in _corners(flags.shape):
         place, window = (ray // TILE[0], gate // TILE[1]), np.s_[ray : ray + TILE[0], gate : gate + TILE[1]]
@@ -70,8 +73,8 @@ def pack_sweep(
             mask = 0xFFFF if field.masked else 0
             if (any_kept or not mask) and _pack_values(values, flags, mask, 1 / field.step, ray, gate, values_tile):
                 yield name, place, encode(values_tile)
-        for name, marks in (("qc_flags", flags), ("qc_restored", restored)):
-            if marks is not None and ((part := marks[window]) != BULK[name].fill).any():
+        for name, bits in marks.items():
+            if ((part := bits[window]) != BULK[name].fill).any():
                 flags_tile[:] = BULK[name].fill
                 flags_tile[: part.shape[0], : part.shape[1]] = part
                 yield name, place, encode(flags_tile)

@@ -10,7 +10,7 @@ from ..files.storage import Folder, Options, PathLike
 from ..model.flags import BIT
 from ..model.times import iso
 from .layout import FORMAT
-from .metadata import require, site_names
+from .metadata import is_raw, require, site_names
 from .notes import read_notes
 from .packed import further_steps
 from .table import Rows, site_rows
@@ -24,6 +24,7 @@ _SHOWN = (
     "corrections",
     "unused_fields",
     "further_steps",
+    "edited",
 )
 
 
@@ -41,6 +42,7 @@ def store_status(store: PathLike, *, storage_options: Options = None) -> dict[st
     return {
         "store": str(folder),
         "format": FORMAT,
+        "raw": bool(is_raw(folder)),
         "package_versions": sorted(versions),
         "volumes": sum(site["volumes"] for site in sites.values()),
         "distinct_settings": len(settings),
@@ -79,6 +81,7 @@ def _site_status(stacks: list[Rows]) -> dict[str, Any]:
         "skipped_tests": {name: volumes for name, volumes in skipped.items() if volumes}
         | tally("further_steps", lambda text: [name for name, done in further_steps(text).items() if done["skipped"]]),
         "corrections": tally("corrections", str.splitlines),
+        "edits": tally("edited", str.splitlines),
         "unused_fields": tally("unused_fields", str.split),
         "stacks": {
             rows.stack.name: rows.stack.sizes | {"time": len(rows), "arrays": rows.stack.array_names} for rows in stacks

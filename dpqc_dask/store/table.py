@@ -142,6 +142,10 @@ def selected_rows(store: Folder, selection: Selection, names: Iterable[str] = ()
             if rows.unfinished:
                 warn(f"{rows.unfinished} volumes of {rows.stack.path} are left out as unfinished; dpqc verify says why")
             if selection.start or selection.end:
-                rows = rows.where(np.array([selection.has_time(time) for time in rows.times], bool))
+                times = rows.columns["time"].astype("M8[s]")
+                first, last = (
+                    np.datetime64(t) for t in (selection.start or datetime.min, selection.end or datetime.max)
+                )
+                rows = rows.where((times >= first) & (times <= last))
             if len(rows):
                 yield rows

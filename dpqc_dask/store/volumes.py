@@ -16,7 +16,7 @@ from ..model.selection import Selection
 from ..model.times import iso
 from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
 from .chunks import read_sweep
-from .layout import BLOCK, COLUMNS, MASK_PREFIX, MISSING, Stack
+from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, Stack
 from .packed import Row, array_names, further_steps
 from .status import contents_line
 from .table import read_steadily, selected_rows
@@ -25,14 +25,14 @@ _ATTRS = ("source", "settings", "settings_id", "qc_height", "melting_level", "so
 
 
 @cache
-def _values_by_code(step: float) -> np.ndarray:
+def values_by_code(step: float) -> np.ndarray:
     codes = np.arange(1 << 16, dtype=np.uint16).view(np.int16)
     return np.where(codes == MISSING, np.nan, codes / round(1 / step)).astype(np.float32)
 
 
 def unpacked(name: str, packed: np.ndarray) -> np.ndarray:
     if name in FIELDS:
-        return _values_by_code(FIELDS[name].step).take(packed.view(np.uint16))
+        return values_by_code(FIELDS[name].step).take(packed.view(np.uint16))
     return packed.view("M8[ms]") if name == "ray_time" else packed
 
 
@@ -83,6 +83,7 @@ class StoredVolume:
         row = rows[0]
         numbers: dict[str, Any] = {name: float(row[name]) for name in VOLUME_NUMBERS}
         attrs = {name: np.asarray(row[name]).item() for name in _ATTRS} | {"skipped_tests": " ".join(skipped)}
+        attrs |= {"edited": row["edited"]} if row["edited"] else {}
         attrs |= (
             {"plugins": ", ".join(sorted(origins))} if (origins := {d["origin"] for d in steps.values()} - {""}) else {}
         )
@@ -103,6 +104,7 @@ class StoredVolume:
         gridded += [
             name for name in stored if name not in skipped and (name.startswith("qc_") or name in stack.further)
         ]
+        gridded = [name for name in gridded if not name.startswith(EXACT_PREFIX) or name in (names or ())]
         masks = [MASK_PREFIX + test for test in stack.further_tests if names and "qc_flags" in names]
         shapes: dict[str, tuple[int, ...]] = {n: shape for n in gridded if names is None or n in (*names, *masks)}
         shapes |= {name: shape[:1] for name in stored if name in ("azimuth", "elevation", "ray_time", "ray_nyquist")}
@@ -110,7 +112,7 @@ class StoredVolume:
         def read(name: str) -> Gates:
             packed = read_sweep(folder, name, slot, self.content_id, index, shapes[name])
             if name in FIELDS:
-                return Coded(packed.view(np.uint16), _values_by_code(FIELDS[name].step))
+                return Coded(packed.view(np.uint16), values_by_code(FIELDS[name].step))
             return unpacked(name, packed)
 
         arrays: dict[str, Any] = dict(zip(shapes, folder.each(read, shapes), strict=True))

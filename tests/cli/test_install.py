@@ -68,7 +68,7 @@ def test_every_public_name_loads():
 
 
 def test_the_driver_loads_neither_numba_nor_xarray():
-    script = "import sys, dpqc_dask.run.runner; print({'numba', 'xarray'} & sys.modules.keys())"
+    script = "import sys, dpqc_dask.run.reprocessing; print({'numba', 'xarray'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 

@@ -1,0 +1,108 @@
+"""Where a stack's gates are, and its rays on one grid of azimuths. Lazy data stay lazy."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ..model.errors import UsageError
+from ..model.flags import BIT
+from ..read.conform import range_in_metres
+from ..read.geometry import nearest_rays
+from ..steps.beam import EARTH_KM
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+_RADIUS = 6_371_000.0  # m, of the sphere that latitudes and longitudes lie on
+_ATTRS = {
+    "x": {"long_name": "distance east of the radar", "units": "m"},
+    "y": {"long_name": "distance north of the radar", "units": "m"},
+    "z": {"long_name": "height of the beam centre above sea level", "units": "m"},
+    "gate_latitude": {"standard_name": "latitude", "units": "degrees_north"},
+    "gate_longitude": {"standard_name": "longitude", "units": "degrees_east"},
+}
+
+
+def georeference(data: Data, like: xr.Dataset | xr.DataArray | None = None) -> Data:
+    """The data with the coordinates x, y, z, gate_latitude and gate_longitude, on a 4/3 earth.
+
+    A mean or a sum over time has lost its elevation and the radar's position. `like` is the stack that it was
+    taken of, whose medians then stand in.
+    """
+
+    def needed(name: str, stand_in: str | None = None) -> xr.Variable:
+        if name in data.coords or name in getattr(data, "data_vars", ()):
+            return data[name].variable.to_base_variable()
+        if like is None or (stand_in or name) not in like.coords:
+            raise UsageError(f"the data have no {name}; give the stack that they came from as like=")
+        values = like[stand_in or name].variable.compute()
+        return values.median([dim for dim in values.dims if dim not in data.dims])
+
+    slant = range_in_metres(data.coords.to_dataset()).astype(float)
+    azimuth, elevation = (
+        np.radians(angle.astype(float)) for angle in (needed("azimuth"), needed("elevation", "fixed_angle"))
+    )
+    earth = EARTH_KM * 1000
+    rise: Any = np.sqrt(2 * earth * np.sin(elevation) * slant + slant**2 + earth**2) - earth
+    ground: Any = earth * np.arcsin(np.cos(elevation) * slant / (earth + rise))
+    arc, start = ground / _RADIUS, np.radians(needed("latitude"))
+    sine = np.cos(arc) * np.sin(start) + np.sin(arc) * np.cos(start) * np.cos(azimuth)
+    east = np.arctan2(np.sin(arc) * np.sin(azimuth) * np.cos(start), np.cos(arc) - np.sin(start) * sine)
+    places = {
+        "x": ground * np.sin(azimuth), "y": ground * np.cos(azimuth), "z": rise + needed("altitude"),
+        "gate_latitude": np.degrees(np.arcsin(sine)),
+        "gate_longitude": (np.degrees(east) + needed("longitude") + 180) % 360 - 180,
+    }  # fmt: skip
+    order = [dim for dim in ("time", "sweep", "ray", "azimuth", "elevation", "range") if dim in data.dims]
+    ordered = {name: values.transpose(*order, ..., missing_dims="ignore") for name, values in places.items()}
+    return data.assign_coords({name: xr.Variable(v.dims, v.data, _ATTRS[name]) for name, v in ordered.items()})
+
+
+def on_azimuth_grid(stack: Data, step: float = 1.0) -> Data:
+    """The stack with `azimuth` for a dimension in the place of `ray`: bins of `step` degrees, from north.
+
+    Each bin takes the nearest ray, so no value is blended. A bin that no ray covers is padding.
+    """
+    bins = round(360 / step) if step > 0 else 0
+    if not bins or abs(bins * step - 360) > 1e-6:
+        raise UsageError(f"the step must divide 360 degrees, which {step:g} does not")
+    if "ray" not in stack.dims or stack.attrs.get("sweep_mode") == "rhi":
+        raise UsageError("a grid of azimuths needs a stack of PPIs, such as open_store(store)['KLBB/ppi_250m']")
+    centres = ((np.arange(bins) + 0.5) * step).astype(np.float32)
+
+    def along_rays(function: Any, dtype: Any, *variables: xr.Variable, **options: Any) -> xr.Variable:
+        cores = [[dim for dim in ("ray", "azimuth") if dim in variable.dims] for variable in variables]
+        return xr.apply_ufunc(  # type: ignore[no-any-return]
+            function, *variables, input_core_dims=cores, output_core_dims=[["azimuth"]], dask="parallelized",
+            output_dtypes=[dtype], dask_gufunc_kwargs={"output_sizes": {"azimuth": bins}, "allow_rechunk": True},
+            keep_attrs=True, kwargs=options,
+        )  # fmt: skip
+
+    places = along_rays(_nearest, int, stack["azimuth"].variable, centres=centres)
+
+    def gridded(name: Any, variable: xr.Variable) -> xr.Variable:
+        if "ray" not in variable.dims:
+            return variable
+        empty = {"f": np.nan, "M": np.datetime64("NaT")}.get(variable.dtype.kind, BIT["no_echo"] * (name == "qc_flags"))
+        taken = along_rays(_taken, variable.dtype, variable, places, empty=empty)
+        return taken.transpose(*("azimuth" if dim == "ray" else dim for dim in variable.dims), ...)
+
+    coords = {name: gridded(name, one.variable) for name, one in stack.coords.items() if name not in ("azimuth", "ray")}
+    coords["azimuth"] = xr.Variable("azimuth", centres, {"units": "degrees"})
+    if isinstance(stack, xr.DataArray):
+        return xr.DataArray(gridded(stack.name, stack.variable), coords, name=stack.name, attrs=stack.attrs)
+    return xr.Dataset({name: gridded(name, stack.variables[name]) for name in stack.data_vars}, coords, stack.attrs)
+
+
+def _nearest(azimuth: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    places = np.full((*azimuth.shape[:-1], centres.size), -1)
+    for sweep in np.ndindex(azimuth.shape[:-1]):
+        if (real := np.flatnonzero(np.isfinite(azimuth[sweep]))).size:
+            spacing = np.median(np.diff(np.sort(azimuth[sweep][real]))) if real.size > 1 else 0
+            found = nearest_rays(centres, azimuth[sweep][real], max(0.75 * float(spacing), float(centres[0])))
+            places[sweep] = np.where(found >= 0, real[found], -1)
+    return places
+
+
+def _taken(values: np.ndarray, places: np.ndarray, empty: Any) -> np.ndarray:
+    places = places.reshape((1,) * (values.ndim - places.ndim) + places.shape)
+    return np.where(places >= 0, np.take_along_axis(values, places, -1), empty).astype(values.dtype)

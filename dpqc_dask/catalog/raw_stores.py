@@ -1,0 +1,81 @@
+"""A raw store as an input: an item for each of its volumes."""
+
+import re
+import uuid
+from dataclasses import replace
+from datetime import datetime
+
+from ..files.storage import Folder, Options
+from ..model.errors import DpqcError, UsageError, warn
+from ..model.selection import Selection
+from ..model.times import iso
+from ..read import REVISIONS
+from ..read.source import Source
+from ..store.layout import Stack
+from ..store.metadata import NODE, is_raw, require
+from ..store.raw import RawVolume
+from ..store.table import selected_rows
+from ..store.volumes import StoredVolume
+from .listing import Item
+from .patterns import Pattern, UnsetVariable
+from .schedules import Overpasses
+from .toml import Archive
+
+_NAME = re.compile(r"(.+)#[A-Z0-9_]+/(?:ppi|sector|rhi|vertical)_\w+/\d{4}-[-\dT:Z]+")
+_COLUMNS = ("source_format", "reader_revision", "stored_bytes")
+
+
+def is_store(name: str, options: Options) -> bool:
+    try:
+        return (
+            not {"*", "?"} & set(name) and not name.startswith("http") and Folder(name, options).read(NODE) is not None
+        )
+    except DpqcError:  # a file, or an archive that is only open anonymously
+        return False
+
+
+def store_named_by(archive: Archive, base: str, options: Options) -> Folder | None:
+    try:
+        pieces = Pattern(archive.url, base).pieces
+    except (UnsetVariable, UsageError):
+        return None  # the listing says what is wrong
+    url, access = "".join(text for _, text in pieces), dict(options or {}) | archive.storage_options
+    return Folder(url, access) if all(kind == "literal" for kind, _ in pieces) and is_store(url, access) else None
+
+
+def raw_items(store: Folder, plan: int, selection: Selection, overpasses: Overpasses | None) -> list[Item]:
+    if is_raw(require(store)) is False:
+        raise UsageError(f"{store} has been quality controlled, so it is no input; dpqc ingest makes a raw store")
+    places: dict[tuple[str, datetime, int], list[tuple[Stack, int, int, int]]] = {}
+    outdated = 0
+    for rows in selected_rows(store, selection, _COLUMNS):
+        columns = (rows.columns[name].tolist() for name in ("content_id", *_COLUMNS))
+        for time, slot, content_id, kind, revision, size in zip(rows.times, rows.slots.tolist(), *columns, strict=True):
+            if overpasses is None or overpasses.covers(rows.stack.site, time):
+                places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot, revision, size))
+                outdated += revision < REVISIONS.get(kind, 0)
+    if outdated:
+        warn(f"{outdated} volumes of {store} were read before a correction of their reader; run dpqc ingest again")
+    items, listing = [], uuid.uuid4().hex
+    for (site, time, content_id), parts in places.items():
+        stored = StoredVolume(site, time, content_id, tuple(part[:2] for part in parts))
+        member = f"{min(part[0].path for part in parts)}/{iso(time)}"
+        version = f"{content_id % (1 << 64):x}-{parts[0][2]}"
+        source = Source(store.url, sum(part[3] for part in parts), version, store.options, member)
+        items.append(Item(source, plan, selection, site, time, rule=False, raw=RawVolume(store, stored, listing)))
+    return items
+
+
+class RawSources:
+    """Finds the volumes that a run's store names as lying in raw stores."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.stores = options, dict[str, dict[str, Item]]()
+
+    def found(self, item: Item) -> Item:
+        if not (match := _NAME.fullmatch(item.name)):
+            return item
+        if (url := match.group(1)) not in self.stores:
+            self.stores[url] = {one.name: one for one in raw_items(Folder(url, self.options), 0, Selection(), None)}
+        there = self.stores[url].get(item.name)
+        return replace(there, plan=item.plan) if there else replace(item, problem="its raw store no longer has it")

@@ -1,0 +1,106 @@
+"""Raw stores: fields are packed as ever, and what it takes to get their exact values back is kept beside them.
+
+Most fields have few different values, so a table from each packed code to its value does that. Any other field
+also gets a copy as floats.
+"""
+
+import base64
+import json
+import zlib
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..files.storage import Folder
+from ..model.compiled import jit
+from ..model.errors import StoreError
+from ..model.fields import FIELDS
+from ..model.volume import Coded, Sweep, Volume
+from .layout import BLOCK, COLUMNS, EXACT_PREFIX, TABLES
+from .packed import Row
+from .table import Columns, read_steadily
+from .volumes import StoredVolume, values_by_code
+
+_LONGEST_TABLE = 4096
+_BLOCKS: dict[tuple[str, str, int], Columns] = {}  # the last few read, since a worker's volumes follow each other
+
+
+@jit
+def _learn(values: np.ndarray, scale: np.float32, table: np.ndarray) -> bool:
+    """Enter each value under its packed code; False if two values share one."""
+    top = np.float32(32767)
+    for value in values:
+        if value == value:
+            code = np.uint16(np.int32(np.rint(min(max(value * scale, -top), top))) & 0xFFFF)
+            if table[code] != value:
+                if table[code] == table[code]:
+                    return False
+                table[code] = value
+    return True
+
+
+def codings_of(sweeps: list[Sweep]) -> tuple[str, list[str]]:
+    """The tables as text, and the fields that need floats."""
+    tables, inexact = {}, []
+    for name in FIELDS:
+        table, step = np.full(1 << 16, np.nan, np.float32), FIELDS[name].step
+        own = (sweep.values(name).ravel() for sweep in sweeps if name in sweep.fields)
+        exact = all(_learn(values, np.float32(1 / step), table) for values in own)
+        codes = np.flatnonzero((table == table) & (table != values_by_code(step)))
+        if not exact or codes.size > _LONGEST_TABLE:
+            inexact.append(name)
+        elif codes.size:
+            steps = np.diff([codes, table[codes].view(np.uint32)], prepend=0).astype("<u4")  # these compress well
+            tables[name] = base64.b64encode(zlib.compress(steps.tobytes())).decode()
+    return json.dumps(tables, separators=(",", ":")), inexact
+
+
+@lru_cache(32)
+def _table(name: str, text: str) -> np.ndarray:
+    codes, bits = np.frombuffer(zlib.decompress(base64.b64decode(text)), "<u4").reshape(2, -1).cumsum(1, np.uint32)
+    table = values_by_code(FIELDS[name].step).copy()
+    table[codes] = bits.view(np.float32)
+    return table
+
+
+@dataclass(frozen=True)
+class RawVolume:
+    store: Folder
+    stored: StoredVolume
+    listing: str  # tells the tables that were read for this listing from those of an earlier one
+
+
+def _rows(raw: RawVolume) -> list[Row]:
+    rows = []
+    for stack, slot in raw.stored.places:
+        block, place = divmod(slot, BLOCK)
+        if (columns := _BLOCKS.get(key := (raw.listing, stack.path, block))) is None:
+            if len(_BLOCKS) > 3:
+                _BLOCKS.clear()
+            columns = _BLOCKS[key] = read_steadily(raw.store, stack, COLUMNS.keys() - set(TABLES), [block])
+        if not columns["finished"][place] or columns["content_id"][place] != raw.stored.content_id:
+            raise StoreError(f"{raw.stored.name} is being replaced in {raw.store}; try again")
+        rows.append({name: values[place] for name, values in columns.items()})
+    return rows
+
+
+def load_raw(raw: RawVolume, *, with_gates: bool = True) -> Volume:
+    """With every value as its file gave it."""
+    store, stored, rows = raw.store, raw.stored, _rows(raw)
+    floats = {name for row in rows for name in row["further_arrays"].split() if name.startswith(EXACT_PREFIX)}
+    packed = [name for name in FIELDS if not all(EXACT_PREFIX + name in r["further_arrays"].split() for r in rows)]
+    volume = stored.load(store, [*packed, *floats] if with_gates else [], rows=rows)
+    codings = {
+        stack.grid: json.loads(row["codings"] or "{}") for (stack, _), row in zip(stored.places, rows, strict=True)
+    }
+    for sweep in volume.sweeps:
+        row = next(row for (stack, _), row in zip(stored.places, rows, strict=True) if stack.grid == sweep.grid)
+        recorded = int(row["recorded_fields"][list(row["sweep_number"]).index(sweep.number)])
+        fields, sweep.fields = sweep.fields, {}
+        for name in (name for bit, name in enumerate(FIELDS) if recorded >> bit & 1):
+            gates = fields.get(EXACT_PREFIX + name, fields.get(name, np.empty((sweep.rays, 0))))
+            if isinstance(gates, Coded) and name in codings[sweep.grid]:
+                gates = Coded(gates.codes, _table(name, codings[sweep.grid][name]))
+            sweep.fields[name] = gates
+    return volume
