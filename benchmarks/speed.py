@@ -1,4 +1,6 @@
-"""The figures of runs in docs/performance.md: python benchmarks/speed.py [volume] [command] [scale] [flushing] [store] [s3]
+"""The figures of runs in docs/performance.md.
+
+python benchmarks/speed.py [volume] [command] [scale] [flushing] [store] [s3]
 
 Takes about ten minutes and 15 GB of temporary disk. Leave the machine idle meanwhile.
 """

@@ -68,6 +68,7 @@ def judge_along_rays(verdict: Verdict, flags_only: bool) -> None:
     )  # fmt: skip
     if "PH" in fields:
         fields |= {"PH": unfolded, "SD": sd}
+        verdict.own_arrays = ("PH", "SD", "KD")
     if (fields.pop("KD", None) is not None and from_file) or ("PH" in fields and from_phase):
         fields["KD"] = kd
     verdict.derived |= {"CZ": True, "SD": facts[HAS_PH], "KD": facts[KD_FROM_FILE] | facts[KD_FROM_PHASE]}

@@ -1,6 +1,7 @@
 """The steps that there are, and the settings that follow from them."""
 
 from collections.abc import Iterable
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import create_model
@@ -16,6 +17,11 @@ BUILT_IN = tuple(
     )
 )
 PROFILES = ("paper", "enhanced")
+
+
+@cache
+def _of_profile(profile: str) -> set[str]:
+    return {step.key for step in BUILT_IN if profile in step.profiles}
 
 
 class QcHeight(StrictModel):
@@ -52,9 +58,7 @@ class StepSettings(StrictModel):
     def runs(self, step: str) -> bool:
         """Whether a test or step is on, by its own switch or by the profile."""
         enabled = getattr(self, step.lower()).enabled
-        if enabled is None:
-            return any(self.profile in one.profiles for one in self.steps if one.key == step.lower())
-        return bool(enabled)
+        return step.lower() in _of_profile(self.profile) if enabled is None else bool(enabled)
 
     @property
     def active_steps(self) -> list[Step]:

@@ -104,6 +104,7 @@ class Verdict:
     derived: dict[str, Any] = field(default_factory=dict)  # for each sweep, whether it has that field
     further: dict[str, xr.Variable] = field(default_factory=dict)  # what each test without a bit of its own removed
     further_skipped: dict[str, Any] = field(default_factory=dict)  # by step, for each sweep
+    own_arrays: tuple[str, ...] = ()  # the fields that share no memory with the input
 
     def has(self, name: str) -> Any:
         return self.derived[name] if name in self.derived else self.scan.has(name)
@@ -126,10 +127,18 @@ class Verdict:
         return self.fields["SD"] if "PH" in self.fields else self.fields["CZ"].where(False)
 
     def masked_fields(self) -> dict[str, xr.Variable]:
-        return {
-            name: values if name in FIELDS and not FIELDS[name].masked else keep_passed(values=values, flags=self.flags)
-            for name, values in self.fields.items()
-        }
+        """It ends the verdict, whose own arrays are masked in place: filling new memory costs more than the QC."""
+        fields = dict(self.fields)
+        for name, values in fields.items():
+            if (
+                name in self.own_arrays
+                and not (is_lazy(values) or is_lazy(self.flags))
+                and values.dims == self.flags.dims
+            ):
+                keep_passed.gufunc(values.data, np.ascontiguousarray(self.flags.data), values.data)
+            elif name not in FIELDS or FIELDS[name].masked:
+                fields[name] = keep_passed(values=values, flags=self.flags)
+        return fields
 
 
 def choose(condition: Any, where_true: xr.Variable, otherwise: xr.Variable) -> xr.Variable:

@@ -66,7 +66,7 @@ def test_statistics_of_slices(stack, series, filled_store):
     near = stack.isel(time=[1], range=slice(40))
     table = stats(near).set_index("test")
     assert table.loc["kept", "gates"] == (near["qc_flags"] == 0).sum().compute() > 0
-    assert stats(near[["CZ", "qc_flags"]])["gates_heavy"].isna().all()
+    assert stats(near[["CZ", "qc_flags"]])["rain_share"].isna().all()
     with pytest.raises(DpqcError, match="qc_flags"):
         stats(near[["CZ"]])
 
