@@ -115,6 +115,9 @@ class View:
         colours, low, high = _STYLES.get(name) or ("turbo", *(np.nanquantile(values, (0, 0.995)) if known else (0, 1)))
         if name == "VR" and nyquist > 0:
             low, high = -nyquist, nyquist
+        elif name == "VC":
+            high = 10 * math.ceil(np.nanquantile(abs(values), 0.999) / 10 + 1e-6) if known else 30
+            colours, low = _STYLES["VR"][0], -high
         elif name == "PH" and known:
             bottom, top = np.nanquantile(values, (0.005, 0.995))
             low, high = 30 * math.floor(bottom / 30), 30 * math.floor(top / 30) + 30

@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from ..catalog.inputs import Request, gather
 from ..files.storage import Options, PathLike, write_bytes
 from ..model.errors import ReadError, UsageError
+from ..model.fields import FIELDS
 from ..model.flags import BIT, TESTS, tests_in, widened
 from ..model.volume import Sweep
 from ..run.grouping import assembled
@@ -23,7 +24,7 @@ from ..settings.layers import Overrides
 from ..settings.plugins import Plugins
 from ..steps.areas import flag_areas
 from ..steps.beam import beam_height
-from ..steps.pipeline import judge
+from ..steps.pipeline import finish_volume, for_volume_steps, judge
 from ..steps.scan import Scan, Verdict
 from .drawing import View, as_bytes, colours_of, draw_removal, panels, sweep_title
 from .tables import picture_kind
@@ -86,6 +87,10 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
     scan = Scan.of_sweep(volume, sweep)
     scan.facts["melting_level"] = loaded.effective.melting_level
     verdict = judge(scan, settings, loaded.effective.qc_height)
+    if any(step.run_on_volume for step in settings.active_steps):
+        others = (Scan.of_sweep(volume, one) if one is not sweep else None for one in volume.by_grid()[sweep.grid])
+        height = loaded.effective.qc_height
+        finish_volume([for_volume_steps(judge(one, settings, height)) if one else verdict for one in others], settings)
     further, cz = list(verdict.further), verdict.fields["CZ"].values
     flags, bits = widened(verdict.flags, further, verdict.further).values, [*TESTS, *further]
     lacking = [*tests_in(verdict.skipped), *(name for name, skips in verdict.further_skipped.items() if skips)]
@@ -93,7 +98,9 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
         step for step in settings.steps if step.name == "cz" or (settings.runs(step.key) and step.name not in lacking)
     ]
     steps = {s.name: own for s in shown if s.panel and (own := s.panel(settings)) and own.field in verdict.fields}
-    derived = {step.name: step.attrs for step in shown if step.attrs}
+    derived = {step.name: step.attrs for step in shown if step.attrs and step.name in verdict.fields}
+    derived = ({"VR": FIELDS["VR"].attrs} if "VC" in derived else {}) | derived
+    lacking += [step.key for step in shown if verdict.declined.get(step.name)]
     view = View.of(sweep, volume.altitude, flags & (BIT["no_echo"] | BIT["cz"]) == 0, max_range_km)
     skipped = ", ".join(lacking)
     title = sweep_title(volume, sweep) + (f"  (skipped for lack of a field: {skipped})" if skipped else "")
@@ -121,7 +128,14 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
 
     for (name, attrs), own_axes in zip(derived.items(), axes[2 * len(steps) :], strict=False):
         values = np.where(flags == 0, verdict.fields[name].values, np.nan)
-        view.draw_field(own_axes, name, values, f"({next(letters)}) {name}: {attrs['long_name'][:32]}", attrs=attrs)
+        view.draw_field(
+            own_axes,
+            name,
+            values,
+            f"({next(letters)}) {name}: {attrs['long_name'][:32]}",
+            float(sweep.nyquist_velocity),
+            attrs,
+        )
     restored = None if verdict.restored is None else verdict.restored.values
     counts = draw_removal(
         view, axes[-2], flags, restored, further, f"({next(letters)}) The test that removed each gate"

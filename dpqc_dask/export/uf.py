@@ -17,6 +17,7 @@ MAX_RECORD_WORDS = 26_000
 MAX_RAYS = 1_000
 _MANDATORY, _OPTIONAL, _FIELD_HEADER = 45, 14, 19
 _BLANK = 0x2020
+_VELOCITIES = ("VR", "VC")  # their headers have the Nyquist velocity too
 
 
 class UnfitError(DpqcError):
@@ -24,7 +25,7 @@ class UnfitError(DpqcError):
 
 
 def _scale(volume: Volume, name: str) -> int:
-    if name not in volume.further_fields:
+    if name not in volume.further_fields or name in _VELOCITIES:
         return 10 if name == "PH" else 100  # at 100, phase would overflow above 327.67
     top = max(
         (np.fmax.reduce(abs(s.values(name)), None, initial=0) for s in volume.sweeps if name in s.fields), default=0
@@ -83,7 +84,7 @@ def range_drift(sweep: Sweep) -> float:
 def encode_uf(volume: Volume, fields: Sequence[str]) -> bytes:
     """The volume's sweeps, which must be all RHIs or none. A field that a sweep lacks is all missing."""
     longest = max(sweep.gates for sweep in volume.sweeps)
-    headers = _MANDATORY + _OPTIONAL + 3 + sum(2 + _FIELD_HEADER + 2 * (name == "VR") for name in fields)
+    headers = _MANDATORY + _OPTIONAL + 3 + sum(2 + _FIELD_HEADER + 2 * (name in _VELOCITIES) for name in fields)
     if headers + len(fields) * longest > MAX_RECORD_WORDS:
         grid = max(volume.sweeps, key=lambda sweep: sweep.gates).grid
         reach = grid.ranges((MAX_RECORD_WORDS - headers) // len(fields))[-1] // 1000
@@ -163,10 +164,10 @@ def _fill_fields(
     )
     at = data + 3 + 2 * len(fields)
     for place, name in enumerate(fields):
-        start = at + _FIELD_HEADER + 2 * (name == "VR")
+        start = at + _FIELD_HEADER + 2 * (name in _VELOCITIES)
         word[:, data + 3 + 2 * place : data + 5 + 2 * place] = *_text(name.upper().ljust(2), 1), at
         word[:, at : at + _FIELD_HEADER] = start, fields[name], *shared
-        if name == "VR":
+        if name in _VELOCITIES:
             own = sweep.nyquist_velocity if sweep.ray_nyquist is None else sweep.ray_nyquist
             nyquist = np.where(np.isnan(own), sweep.nyquist_velocity, own)
             word[:, start - 2], word[:, start - 1] = _words("the Nyquist velocity", nyquist, 100), 1

@@ -24,6 +24,7 @@ KEPT_ROW = 17
 ROWS = (*TESTS, "unused", "restored", "kept")
 MEASURES = ("gates", "gates_failed", "gates_only", "gates_heavy")
 HEAVY_DBZ = 35.0
+DEALIAS_SKIPPED = "dealias_skipped"  # beside VC: the sweeps whose Nyquist velocity is missing or contradicted
 
 
 def tests_in(bits: int) -> list[str]:
@@ -61,4 +62,7 @@ def flag_attrs(variable: str, further: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def skip_warning(names: Sequence[str]) -> str:
-    return f"some sweeps lack the fields for the tests {', '.join(names)}, which were skipped there"
+    tests = [name for name in names if name != "dealias"]
+    lacking = f"some sweeps lack the fields for the tests {', '.join(tests)}, which were skipped there"
+    declined = "dealias was skipped where the Nyquist velocity is missing or contradicted; radar.nyquist_m_s gives it"
+    return "; ".join([lacking] * bool(tests) + [declined] * (len(tests) < len(names)))

@@ -6,22 +6,22 @@ from collections.abc import Mapping
 from functools import reduce
 from importlib.metadata import version
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, period_from_span
-from ..model.flags import skip_warning, widened
+from ..model.flags import DEALIAS_SKIPPED, skip_warning, widened
 from ..model.volume import variable_attrs
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
 from ..settings import Settings, as_settings
 from ..settings.model import recalled
 from ..settings.plugins import Plugins, load_plugins
 from ..steps.kernel import is_lazy
-from ..steps.pipeline import judge
-from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan
+from ..steps.pipeline import finish_volume, judge
+from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
 from .radars import is_radar, radar_tree, to_pyart
 from .sources import judged_origin
 
@@ -69,7 +69,7 @@ def apply_qc(
     needs_period = [sweep["PH"].variable for sweep in sweeps.values() if "PH" in sweep and "phase_period" not in sweep]
     period = 360.0 if "level2" in origins.values() else _period(needs_period)
 
-    results = {}
+    judged: dict[str, list[_Judged]] = {}
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             warn("these data have been quality controlled before, and any calibration of DR is in them")
@@ -83,8 +83,18 @@ def apply_qc(
         }
         if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
-        results[path] = _apply(sweep.drop_vars("qc_restored") if "qc_restored" in sweep else sweep, settings, known)
-        results[path] = judged_origin(results[path], sweep, settings, loaded, altitude)
+        judged[path] = _judge(sweep.drop_vars(["qc_restored", DEALIAS_SKIPPED], errors="ignore"), settings, known)
+    together: dict[object, list[Verdict]] = {}
+    every: list[_Judged] = sum(judged.values(), [])  # noqa: RUF017
+    for own in every:
+        grid = own.verdict.scan.is_rhi, *own.verdict.scan.range.values[:2].tolist()
+        together.setdefault(id(own) if "sweep" in own.sweep.dims else grid, []).append(own.verdict)
+    for verdicts in together.values():
+        finish_volume(verdicts, verdicts[0].settings)
+    results = {
+        path: judged_origin(_joined(pieces), sweeps[path], settings, loaded, altitude)
+        for path, pieces in judged.items()
+    }
     _warn_of_skips(results)
     if isinstance(data, xr.Dataset):
         return results["."]
@@ -120,7 +130,14 @@ def _period(phases: list[xr.Variable]) -> Any:
     )
 
 
-def _apply(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any]) -> xr.Dataset:
+class _Judged(NamedTuple):
+    """A sweep, or the times of a stack that share their settings."""
+
+    sweep: xr.Dataset
+    verdict: Verdict
+
+
+def _judge(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any]) -> list[_Judged]:
     if settings is not None and settings.max_range_km is not None:
         sweep = sweep.isel(range=np.flatnonzero(range_in_metres(sweep) <= np.float32(settings.max_range_km * 1000)))
     if 0 in sweep.sizes.values():
@@ -128,24 +145,31 @@ def _apply(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any
     if settings is not None:
         if settings.radar.altitude_m is not None:
             known = {**known, "altitude": settings.radar.altitude_m}
-        return _apply_one(sweep.drop_vars("settings_id") if "settings_id" in sweep else sweep, settings, known)
+        return [_judge_one(sweep.drop_vars("settings_id", errors="ignore"), settings, known)]
     if "settings" not in sweep.variables or "qc_flags" in sweep:
-        return _apply_one(sweep, as_settings(None, known["plugins"]), known)
+        return [_judge_one(sweep, as_settings(None, known["plugins"]), known)]
     texts = [str(text) for text in np.atleast_1d(sweep["settings"].values)]
     if len(set(texts)) == 1:
-        return _apply_one(sweep, recalled(texts[0], known["plugins"]), known)
+        return [_judge_one(sweep, recalled(texts[0], known["plugins"]), known)]
     pieces, start = [], 0
     for text, run in groupby(texts):
         stop = start + len(list(run))
-        pieces.append(_apply_one(sweep.isel(time=slice(start, stop)), recalled(text, known["plugins"]), known))
+        pieces.append(_judge_one(sweep.isel(time=slice(start, stop)), recalled(text, known["plugins"]), known))
         start = stop
-    fills = {"qc_restored": np.uint16(0)}
+    return pieces
+
+
+def _joined(pieces: list[_Judged]) -> xr.Dataset:
+    results = [_result(*piece) for piece in pieces]
+    if len(results) == 1:
+        return results[0]
+    fills = {"qc_restored": np.uint16(0), DEALIAS_SKIPPED: False}
     return xr.concat(
-        pieces, "time", data_vars="all", coords="minimal", compat="override", join="override", fill_value=fills
+        results, "time", data_vars="all", coords="minimal", compat="override", join="override", fill_value=fills
     )
 
 
-def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> xr.Dataset:
+def _judge_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> _Judged:
     scan = _scan(sweep, known)
     melting_level = sweep.variables.get("melting_level", xr.Variable((), math.nan))
     qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
@@ -159,7 +183,11 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
             dask="parallelized",
             output_dtypes=[float],
         )
-    verdict = judge(scan, settings, qc_height)
+    return _Judged(sweep, judge(scan, settings, qc_height))
+
+
+def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
+    scan, settings, qc_height = verdict.scan, verdict.settings, verdict.qc_height_km
     # Also of steps that are off, so that all volumes of a stack have the same bits.
     tests = [
         step.name
@@ -167,7 +195,7 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
         if step.is_further and step.is_test and (step.origin or settings.runs(step.key))
     ]
     fields = {step.name: step.attrs for step in settings.steps if step.attrs}
-    gridded = verdict.masked_fields() | {"qc_flags": widened(verdict.flags, tests, verdict.further)}
+    gridded = verdict.masked_fields(in_place=True) | {"qc_flags": widened(verdict.flags, tests, verdict.further)}
     if verdict.restored is not None:
         gridded["qc_restored"] = verdict.restored
     order = next(iter(scan.fields.values())).dims
@@ -177,6 +205,8 @@ def _apply_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
     }
     skipped = widened((xr.Variable((), 0) + verdict.skipped).astype(np.uint16), tests, verdict.further_skipped)
     results["skipped_tests"] = xr.Variable(skipped.dims, skipped.data, variable_attrs("skipped_tests", tests))
+    if "VC" in verdict.fields:
+        results[DEALIAS_SKIPPED] = xr.Variable((), False) | verdict.declined["VC"]
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" in sweep.variables:
         texts = np.full(sweep["settings"].shape, settings.model_dump_json(), object)
@@ -226,6 +256,7 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         None
         if times is None or times.dtype.kind != "M"
         else times.to_base_variable().astype("M8[ns]").astype(np.int64),
+        variables.get("ray_nyquist"),
     )
 
 
@@ -235,5 +266,8 @@ def _warn_of_skips(results: Mapping[str, xr.Dataset]) -> None:
     for skipped in (result["skipped_tests"] for result in results.values() if not is_lazy(result["skipped_tests"])):
         bits = int(np.bitwise_or.reduce(skipped.values, axis=None))
         names |= {name: None for bit, name in enumerate(skipped.attrs["flag_meanings"].split()) if bits >> bit & 1}
+    declined = (result[DEALIAS_SKIPPED] for result in results.values() if DEALIAS_SKIPPED in result)
+    if any(marks.any() for marks in declined if not is_lazy(marks)):
+        names["dealias"] = None
     if names:
         warn(skip_warning(list(names)))

@@ -23,6 +23,7 @@ class Given:
     volume: Volume
     skipped: dict[int, int] = field(default_factory=dict)  # by sweep number, with a bit for each further test
     origins: dict[str, str] = field(default_factory=dict)  # of further steps
+    declined: set[int] = field(default_factory=set)  # the numbers of the sweeps that were not dealiased
 
     @property
     def settings(self) -> Settings:
@@ -56,4 +57,5 @@ class Given:
         verdict.further = {name: labelled(wide & (FURTHER << bit) != 0) for bit, name in enumerate(tests)}
         verdict.further_skipped = {name: skipped & (FURTHER << bit) != 0 for bit, name in enumerate(tests)}
         verdict.further_skipped |= {name: name not in sweep.fields for name in self.volume.further_fields}
+        verdict.declined = {"VC": sweep.number in self.declined} if "VC" in self.volume.further_fields else {}
         return verdict

@@ -14,7 +14,7 @@ from ..model.flags import FURTHER, MEASURES, ROWS
 from ..model.volume import Coded, Grid, Sweep, Volume
 from ..read import REVISIONS
 from ..settings import Settings
-from ..steps.pipeline import judge
+from ..steps.pipeline import finish_volume, for_volume_steps, judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
 from ..store.layout import EXACT_PREFIX, MASK_PREFIX
@@ -42,12 +42,20 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
     settings = effective.settings
     steps = {step.name: Further(step.origin, step.attrs) for step in settings.active_steps if step.is_further}
     packers, lowest = _packers(volume, effective.columns() | origin, steps), volume.lowest_ppi()
-    for sweep in volume.sweeps:
-        scan = Scan.of_sweep(volume, sweep)
-        scan.facts["melting_level"] = effective.melting_level
-        verdict, packer = judge(scan, settings, effective.qc_height), packers[sweep.grid]
-        packer.count(sweep, verdict, sweep is lowest)
-        packer.add({name: values.data for name, values in verdict.fields.items()}, verdict, verdict.flags.data)
+    late = [step for step in settings.active_steps if step.run_on_volume]
+    for grid, sweeps in volume.by_grid().items():
+        packer, waiting = packers[grid], []
+        for sweep in sweeps:
+            scan = Scan.of_sweep(volume, sweep)
+            scan.facts["melting_level"] = effective.melting_level
+            verdict = judge(scan, settings, effective.qc_height)
+            packer.count(sweep, verdict, sweep is lowest)
+            packer.add({name: values.data for name, values in verdict.fields.items()}, verdict, verdict.flags.data)
+            waiting += [for_volume_steps(verdict)] if late else []
+        finish_volume(waiting, settings)
+        for index, verdict in enumerate(waiting):
+            for step in late:
+                packer.add_late(index, step.name, verdict)
     return _sealed(volume, packers)
 
 
@@ -127,7 +135,9 @@ class _Packer:
         if weights:
             row["rain"], row["rain_sweep"] = sum_rain(verdict, weights), index
         for name, done in self.done.items():
-            done["skipped"] += [index] * bool(verdict.further_skipped[name])
+            done["skipped"] += [index] * bool(verdict.further_skipped.get(name))
+            if name in verdict.declined:
+                done["declined"] = done.get("declined", []) + [index] * verdict.declined[name]
             if "gates" in done:
                 gates, heavy, rain = count_further(verdict, name, weights)
                 done |= {"gates": [*done["gates"], gates], "heavy": [*done["heavy"], heavy]}
@@ -146,6 +156,14 @@ class _Packer:
         for name, place, data in pack_sweep(fields, marks, masking):
             self.arrays[name][self.sweeps, *place] = data
         self.sweeps += 1
+
+    def add_late(self, index: int, name: str, verdict: Verdict) -> None:
+        """The field of a step that waited for all sweeps."""
+        self.done[name]["skipped"] += [index] * (name not in verdict.fields)
+        self.done[name]["declined"] = self.done[name].get("declined", []) + [index] * bool(verdict.declined[name])
+        fields = {name: verdict.fields[name].data} if name in verdict.fields else {}
+        for _, place, data in pack_sweep(fields, {}, verdict.flags.data):
+            self.arrays[name][index, *place] = data
 
     def finished_row(self) -> Row:
         for name in self.attrs:  # in the order of the steps, which their bits follow

@@ -19,7 +19,7 @@ from ..store.contents import Contents, rank
 from ..store.fence import claims
 from ..store.locks import Locks, is_left_mid_replacement
 from ..store.notes import Note, delete_notes, write_notes
-from ..store.packed import PackedVolume, further_steps
+from ..store.packed import PackedVolume, further_steps, skipped_sweeps
 from ..store.writer import SiteWriter
 from .batch import Failure
 from .clusters import Compute, Workers
@@ -272,9 +272,7 @@ class Run:
         summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
         for part in volume.parts:
             gates = part.row["gate_counts"][..., 0].sum(0, np.int64)
-            summary.skipped_further.update(
-                n for n, done in further_steps(part.row["further_steps"]).items() if done["skipped"]
-            )
+            summary.skipped_further.update(list(skipped_sweeps(further_steps(part.row["further_steps"]))))
             summary.kept_gates += int(gates[KEPT_ROW])
             summary.echo_gates += int(gates[1:16].sum() + gates[KEPT_ROW])
             summary.skipped_tests |= int(np.bitwise_or.reduce(part.row["skipped_tests"]))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..model.errors import UsageError
 from ..model.fields import FIELDS, field_bits
-from ..model.flags import BIT, TESTS, flag_dtype, tests_in
+from ..model.flags import BIT, DEALIAS_SKIPPED, TESTS, flag_dtype, tests_in
 from ..model.volume import SWEEP_MODES, SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
 from ..read.conform import range_in_metres
 from ..read.geometry import even_grid, number_sweeps
@@ -43,7 +43,11 @@ def grid_of(data: xr.Dataset, mode: str) -> Grid:
 def gridded(data: xr.Dataset) -> list[str]:
     """Columns that `where` has spread over the gates are no fields."""
     names = [str(name) for name, values in data.data_vars.items() if "range" in values.dims and name not in COLUMNS]
-    names = [name for name in names if name not in (*SWEEP_NUMBERS, "ray_nyquist", "sweep_mode", "sweep_fixed_angle")]
+    names = [
+        name
+        for name in names
+        if name not in (*SWEEP_NUMBERS, DEALIAS_SKIPPED, "ray_nyquist", "sweep_mode", "sweep_fixed_angle")
+    ]
     for name in set(names) - {*FIELDS, *FLAGS}:
         reserved = name.startswith((MASK_PREFIX, EXACT_PREFIX)) or name.upper() in FIELDS
         if not _NAME.fullmatch(name) or reserved or data[name].dtype.kind not in "fiub":
@@ -169,4 +173,4 @@ def given_volume(
         unused=dict.fromkeys(str(fact("unused_fields", "")).split(), ""),
         further_fields={name: own for data, _ in found for name, own in further_fields(data).items()},
     )  # fmt: skip
-    return Given(volume, skipped)
+    return Given(volume, skipped, declined={s.number for data, s in found if _value(data, DEALIAS_SKIPPED, False)})

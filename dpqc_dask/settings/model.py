@@ -24,7 +24,7 @@ _TAKEN = (
     "time range ray sweep azimuth elevation height altitude latitude longitude wavelength finished partial source "
     "settings sounding rain damage corrections prt flags further rhi skip steps plugins qc_flags qc_restored ray_time "
     "ray_nyquist nyquist_velocity melting_level fixed_angle sweep_number phase_period scan_rate pulse_width "
-    "edited codings x y z"
+    "edited codings x y z vc"
 )
 
 
@@ -82,7 +82,7 @@ def settings_class(plugins: tuple[Shipped, ...]) -> type[Settings]:
         return Settings
     taken = {name.lower() for name in (*dir(Settings), *Settings.model_fields, *FIELDS, *ROWS, *_TAKEN.split())}
     fields = {one.declaration.name: one for one in plugins if one.declaration.attrs}
-    known = [*FIELDS, *(step.name for step in BUILT_IN if step.attrs), *fields]
+    known = [*FIELDS, *(step.name for step in BUILT_IN if step.attrs and step.run), *fields]
     ordered: list[Shipped] = []
 
     def add(plugin: Shipped, waiting: tuple[Shipped, ...]) -> None:

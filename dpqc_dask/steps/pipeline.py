@@ -1,5 +1,6 @@
 """The one path through the quality control: settings and a scan in, flags and derived fields out."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import and_, or_
 from typing import Any
@@ -24,7 +25,7 @@ def judge(scan: Scan, settings: StepSettings, qc_height_km: Any, *, flags_only: 
     for name, offset in (("CZ", settings.calibration.dbz), ("DR", settings.calibration.dr)):
         if offset and name in verdict.fields:
             verdict.fields[name] = calibrate(values=verdict.fields[name], offset=offset)
-    steps = settings.active_steps
+    steps = [step for step in settings.active_steps if not step.run_on_volume]
     if flags_only:  # nothing after the last test matters
         steps = steps[
             : max((place + 1 for place, step in enumerate(steps) if step.is_test or step.name == "protect"), default=0)
@@ -47,6 +48,20 @@ def judge(scan: Scan, settings: StepSettings, qc_height_km: Any, *, flags_only: 
     names = ["CZ"] if flags_only else dict.fromkeys([*FIELDS, *verdict.fields])
     verdict.fields = {name: verdict.fields[name] for name in names if name in verdict.fields}
     return verdict
+
+
+def finish_volume(verdicts: list[Verdict], settings: StepSettings) -> None:
+    """The steps that see several sweeps at once: those of one volume on one grid, or a stack as one verdict."""
+    for step in settings.active_steps:
+        if step.run_on_volume:
+            step.run_on_volume(verdicts, getattr(settings, step.key))
+
+
+def for_volume_steps(verdict: Verdict) -> Verdict:
+    """Only what they read, so that a volume is never held whole as floats."""
+    needs = {name for step in verdict.settings.active_steps if step.run_on_volume for name in step.needs}
+    fields = {name: verdict.fields[name] for name in needs & verdict.fields.keys()}
+    return Verdict(replace(verdict.scan, fields={}), verdict.settings, verdict.qc_height_km, fields, verdict.flags)
 
 
 def starting_reflectivity(scan: Scan, source: str) -> Any:

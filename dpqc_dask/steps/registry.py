@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import create_model
 
 from ..model.strict import StrictModel, any_case, says
-from . import along_ray, areas, neighbourhood, speckle, spike
+from . import along_ray, areas, dealias, neighbourhood, speckle, spike
 from .step import Height, Step
 
 BUILT_IN = tuple(
     sorted(
-        (step for module in (along_ray, areas, spike, neighbourhood, speckle) for step in module.STEPS),
+        (step for module in (along_ray, areas, spike, neighbourhood, speckle, dealias) for step in module.STEPS),
         key=lambda step: step.order,
     )
 )

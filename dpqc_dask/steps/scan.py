@@ -40,6 +40,7 @@ class Scan:
     recorded_bits: Any = None  # of a stack, in which every sweep has every field, if only as padding
     facts: dict[str, Any] = field(default_factory=dict)  # for each sweep, of those in FACTS that the data give
     ray_time: Any = None  # in ns since 1970
+    ray_nyquist: Any = None  # NaN where it is the sweep's
     _has: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -60,6 +61,7 @@ class Scan:
             facts={name: getattr(volume, name) for name in _VOLUME_FACTS}
             | {"sweep_fixed_angle": sweep.fixed_angle, "nyquist_velocity": sweep.nyquist_velocity},
             ray_time=xr.Variable("ray", sweep.time.astype("M8[ns]").view(np.int64)),
+            ray_nyquist=None if sweep.ray_nyquist is None else xr.Variable("ray", sweep.ray_nyquist),
         )
 
     def has(self, name: str) -> Any:
@@ -104,6 +106,7 @@ class Verdict:
     derived: dict[str, Any] = field(default_factory=dict)  # for each sweep, whether it has that field
     further: dict[str, xr.Variable] = field(default_factory=dict)  # what each test without a bit of its own removed
     further_skipped: dict[str, Any] = field(default_factory=dict)  # by step, for each sweep
+    declined: dict[str, Any] = field(default_factory=dict)  # by field, the sweeps whose data its step could not use
     own_arrays: tuple[str, ...] = ()  # the fields that share no memory with the input
 
     def has(self, name: str) -> Any:
@@ -126,12 +129,13 @@ class Verdict:
     def sd(self) -> xr.Variable:
         return self.fields["SD"] if "PH" in self.fields else self.fields["CZ"].where(False)
 
-    def masked_fields(self) -> dict[str, xr.Variable]:
-        """It ends the verdict, whose own arrays are masked in place: filling new memory costs more than the QC."""
+    def masked_fields(self, *, in_place: bool = False) -> dict[str, xr.Variable]:
+        """`in_place` changes the verdict's own arrays, since filling new memory costs more than the QC."""
         fields = dict(self.fields)
         for name, values in fields.items():
             if (
-                name in self.own_arrays
+                in_place
+                and name in self.own_arrays
                 and not (is_lazy(values) or is_lazy(self.flags))
                 and values.dims == self.flags.dims
             ):

@@ -65,6 +65,8 @@ class Step:
     is_test: bool = True
     judges_echo: bool = True  # so it skips a sweep without reflectivity
     attrs: dict[str, str] | None = None  # of the field that it adds
+    run_on_volume: Callable[[list[Any], Any], None] | None = None  # after all others, with every sweep's verdict
+    table: str = ""  # of its settings, if that is not its name
     origin: str = ""  # a plugin's name and the digest of its source
 
     @property
@@ -74,4 +76,4 @@ class Step:
 
     @property
     def key(self) -> str:
-        return self.name.lower()
+        return self.table or self.name.lower()

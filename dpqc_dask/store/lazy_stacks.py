@@ -14,7 +14,7 @@ from xarray.core import indexing
 
 from ..files.storage import Folder
 from ..model.errors import StoreError
-from ..model.flags import widened
+from ..model.flags import DEALIAS_SKIPPED, widened
 from ..model.selection import SweepChoice
 from .chunked import chunked_array
 from .chunks import read_sweep
@@ -150,4 +150,10 @@ def lazy_stack(store: Folder, rows: Rows, choice: SweepChoice) -> xr.Dataset | N
         skips = {name: where.chosen("is_repeat", marks)[:, : sizes["sweep"]] for name, marks in skips.items()}
         columns["skipped_tests"] = widened(where.column("skipped_tests")[:, : sizes["sweep"]], tests, skips)
     origin = StoreOrigin(choice=choice, store=store, site=stack.site, raw=stack.is_raw, content_ids=_ContentIds(rows))
-    return marked(stack_dataset(stack, columns, bulk), origin, vouched=True)
+    dataset = stack_dataset(stack, columns, bulk)
+    if "VC" in further:
+        declined = np.zeros(rows.columns["n_rays"].shape, bool)
+        for place, text in enumerate(where.column("further_steps")):
+            declined[place, further_steps(text).get("VC", {}).get("declined", [])] = True
+        dataset[DEALIAS_SKIPPED] = ("time", "sweep"), where.chosen("is_repeat", declined)[:, : sizes["sweep"]]
+    return marked(dataset, origin, vouched=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..model.fields import field_bits
 from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
+from ..steps.registry import BUILT_IN
 from .chunks import Index, build_shard, encode, head_bytes, shard_cells
 from .fence import Fence
 from .layout import bulk_array, bulk_bits, bulk_names, chunk_key
@@ -130,6 +131,13 @@ def seal(volume: PackedVolume) -> PackedVolume:
 def further_steps(text: str) -> dict[str, dict[str, Any]]:
     """By name: its `origin`, the sweeps that it `skipped`, and for a test its `gates`, `heavy` gates and `rain`."""
     return dict(json.loads(text)) if text else {}
+
+
+def skipped_sweeps(steps: Mapping[str, Mapping[str, Any]]) -> dict[str, list[int]]:
+    """By the name that users know each step by. One that can decline a sweep says so only where it did."""
+    tables = {step.name: step.key for step in BUILT_IN}
+    found = {tables.get(name, name): done.get("declined", done["skipped"]) for name, done in steps.items()}
+    return {name: sweeps for name, sweeps in found.items() if sweeps}
 
 
 def array_names(row: Row) -> list[str]:

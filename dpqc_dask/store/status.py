@@ -12,7 +12,7 @@ from ..model.times import iso
 from .layout import FORMAT
 from .metadata import is_raw, require, site_names
 from .notes import read_notes
-from .packed import further_steps
+from .packed import further_steps, skipped_sweeps
 from .table import Rows, site_rows
 
 _SHOWN = (
@@ -79,7 +79,7 @@ def _site_status(stacks: list[Rows]) -> dict[str, Any]:
         "with_sounding": count(lambda columns: np.isfinite(columns["melting_level"])),
         "unfinished": sum(rows.unfinished for rows in stacks),
         "skipped_tests": {name: volumes for name, volumes in skipped.items() if volumes}
-        | tally("further_steps", lambda text: [name for name, done in further_steps(text).items() if done["skipped"]]),
+        | tally("further_steps", lambda text: list(skipped_sweeps(further_steps(text)))),
         "corrections": tally("corrections", str.splitlines),
         "edits": tally("edited", str.splitlines),
         "unused_fields": tally("unused_fields", str.split),

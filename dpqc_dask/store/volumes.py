@@ -17,7 +17,7 @@ from ..model.times import iso
 from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
 from .chunks import read_sweep
 from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, Stack
-from .packed import Row, array_names, further_steps
+from .packed import Row, array_names, further_steps, skipped_sweeps
 from .status import contents_line
 from .table import read_steadily, selected_rows
 
@@ -79,7 +79,8 @@ class StoredVolume:
                     if "qc_flags" in sweep.fields:
                         masks = {n: sweep.fields.pop(MASK_PREFIX + n) for n in tests if MASK_PREFIX + n in sweep.fields}
                         sweep.fields["qc_flags"] = widened(sweep.fields["qc_flags"], tests, masks)
-                    skipped |= dict.fromkeys([*tests_in(int(row["skipped_tests"][index])), *lacking])
+                    said = [n for n, own in skipped_sweeps(further_steps(row["further_steps"])).items() if index in own]
+                    skipped |= dict.fromkeys([*tests_in(int(row["skipped_tests"][index])), *said])
         row = rows[0]
         numbers: dict[str, Any] = {name: float(row[name]) for name in VOLUME_NUMBERS}
         attrs = {name: np.asarray(row[name]).item() for name in _ATTRS} | {"skipped_tests": " ".join(skipped)}
