@@ -84,13 +84,7 @@ def apply_qc(
         if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
         judged[path] = _judge(sweep.drop_vars(["qc_restored", DEALIAS_SKIPPED], errors="ignore"), settings, known)
-    together: dict[object, list[Verdict]] = {}
-    every: list[_Judged] = sum(judged.values(), [])  # noqa: RUF017
-    for own in every:
-        grid = own.verdict.scan.is_rhi, *own.verdict.scan.range.values[:2].tolist()
-        together.setdefault(id(own) if "sweep" in own.sweep.dims else grid, []).append(own.verdict)
-    for verdicts in together.values():
-        finish_volume(verdicts, verdicts[0].settings)
+    _finish_volumes([piece for pieces in judged.values() for piece in pieces])
     results = {
         path: judged_origin(_joined(pieces), sweeps[path], settings, loaded, altitude)
         for path, pieces in judged.items()
@@ -157,6 +151,15 @@ def _judge(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any
         pieces.append(_judge_one(sweep.isel(time=slice(start, stop)), recalled(text, known["plugins"]), known))
         start = stop
     return pieces
+
+
+def _finish_volumes(pieces: list[_Judged]) -> None:
+    together: dict[object, list[Verdict]] = {}
+    for sweep, verdict in pieces:
+        grid = verdict.scan.is_rhi, *verdict.scan.range.values[:2].tolist()
+        together.setdefault(id(verdict) if "sweep" in sweep.dims else grid, []).append(verdict)
+    for verdicts in together.values():
+        finish_volume(verdicts, verdicts[0].settings)
 
 
 def _joined(pieces: list[_Judged]) -> xr.Dataset:

@@ -101,6 +101,9 @@ class Slices:
     def further_names(self) -> list[str]:
         return list(dict.fromkeys(name for slab in self.slabs for name in slab.stack.further))
 
+    def is_untouched(self, volume: SlicedVolume) -> bool:
+        return all(self.slabs[number].untouched for number, _ in volume.parts)
+
     def keep_fields(self, names: Collection[str]) -> None:
         """So that no other is computed."""
         if absent := [name for name in names if not any(name in slab.data for slab in self.slabs)]:
