@@ -7,9 +7,11 @@ import xarray as xr
 
 from ..model.errors import UsageError
 from ..model.flags import BIT
+from ..model.volume import POSITION
 from ..read.conform import range_in_metres
 from ..read.geometry import nearest_rays
 from ..steps.beam import EARTH_KM
+from ..store.origin import origin_of
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 _RADIUS = 6_371_000.0  # m, of the sphere that latitudes and longitudes lie on
@@ -22,17 +24,22 @@ _ATTRS = {
 }
 
 
-def georeference(data: Data, like: xr.Dataset | xr.DataArray | None = None) -> Data:
+def georeference(data: Data, like: xr.Dataset | None = None) -> Data:
     """The data with the coordinates x, y, z, gate_latitude and gate_longitude, on a 4/3 earth.
 
     A mean or a sum over time has lost its elevation and the radar's position. `like` is the stack that it was
     taken of, whose medians then stand in.
     """
 
+    origin = origin_of(data.coords.to_dataset())
+    whole = origin.handed_out if origin else None
+
     def needed(name: str, stand_in: str | None = None) -> xr.Variable:
         if name in data.coords or name in getattr(data, "data_vars", ()):
             return data[name].variable.to_base_variable()
-        if like is None or (stand_in or name) not in like.coords:
+        if whole is not None and name in POSITION and "time" in data.coords:  # a single field has lost these
+            return whole[name].sel(time=data["time"].variable).variable
+        if like is None or (stand_in or name) not in like.variables:
             raise UsageError(f"the data have no {name}; give the stack that they came from as like=")
         values = like[stand_in or name].variable.compute()
         return values.median([dim for dim in values.dims if dim not in data.dims])

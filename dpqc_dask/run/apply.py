@@ -213,7 +213,7 @@ def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" in sweep.variables:
         texts = np.full(sweep["settings"].shape, settings.model_dump_json(), object)
-        sweep = sweep.assign_coords(settings=sweep["settings"].variable.copy(data=texts))
+        results["settings"] = sweep["settings"].variable.copy(data=texts)
     else:
         sweep = sweep.assign_attrs(settings=settings.model_dump_json())
     others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}

@@ -14,6 +14,7 @@ from ..model.flags import FURTHER, MEASURES, ROWS
 from ..model.volume import Coded, Grid, Sweep, Volume
 from ..read import REVISIONS
 from ..settings import Settings
+from ..steps.dealias import volume as dealias
 from ..steps.pipeline import finish_volume, for_volume_steps, judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
@@ -31,6 +32,8 @@ def warm_up(settings: list[Settings]) -> None:
     for own in (Settings.recorded(one.model_dump_json()) for one in settings):
         if (key := tuple(step.name for step in own.active_steps)) not in _WARM:
             _WARM.add(key)
+            if own.runs("dealias"):
+                dealias.warm_up()
             angles, gates = np.arange(4, dtype="f4"), Coded(np.ones((4, 8), "u1"), np.ones(256, "f4"))
             fields: Any = dict.fromkeys(FIELDS, gates) | {"PH": Coded(np.ones((4, 8), "u2"), gates.table)}
             sweep = Sweep(Grid("ppi", 1, 1), 1, angles, angles, np.zeros(4, "M8[ms]"), 8, fields, nyquist_velocity=9)

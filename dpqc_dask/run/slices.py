@@ -37,6 +37,7 @@ class Slab:
     origin: Origin | None
     untouched: bool = False
     facts: dict[str, Any] | None = None  # from the root, for a single volume
+    per_sweep: xr.Dataset | None = None  # the columns that a slice by field has lost, for all sweeps
 
     @property
     def is_judged(self) -> bool:
@@ -140,7 +141,7 @@ class Slices:
     def compute(self, compute: Compute, volumes: int) -> Compute:
         """Data in memory stay in this process, and so do few volumes, unless the user has said where to run."""
         chosen = (compute.client, compute.workers, compute.scheduler, compute.cluster)
-        lazy = any(slab.data.chunks for slab in self.slabs)
+        lazy = any(slab.data.__dask_graph__() is not None for slab in self.slabs)
         here = self._holds_futures() or (all(one is None for one in chosen) and (volumes <= _FEW or not lazy))
         return Compute(workers=0, timeout=compute.timeout) if here else compute
 
@@ -160,10 +161,11 @@ class Slices:
                 s.data if s.facts is not None else s.data.isel(time=p)
                 for s, (_, p) in zip(slabs, volume.parts, strict=True)
             ]
-            computed = dask.compute(*lazy, scheduler=None if self._holds_futures() else "synchronous")
+            lost = [s.per_sweep and s.per_sweep.isel(time=p) for s, (_, p) in zip(slabs, volume.parts, strict=True)]
+            computed = dask.compute(*lazy, *lost, scheduler=None if self._holds_futures() else "synchronous")
             sweeps = [
-                (sweep, slab.stack.grid)
-                for slab, data in zip(slabs, computed, strict=True)
+                (_with_own_columns(sweep, columns), slab.stack.grid)
+                for slab, data, columns in zip(slabs, computed, computed[len(slabs) :], strict=False)
                 for sweep in (sweeps_of_stack(data) if slab.facts is None else [data])
             ]
             given = given_volume(volume.site, volume.time, sweeps, slabs[0].facts or {})
@@ -175,6 +177,33 @@ class Slices:
         return given
 
 
+def _described(data: xr.Dataset, origin: Origin | None) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """With the columns per volume that a slice has lost or that `where` has spread; and apart, those per sweep."""
+    whole = origin.handed_out if origin else None
+    known = whole is not None and bool(data.indexes["time"].isin(whole.indexes["time"]).all())
+    spread = [name for name in data.data_vars if name in COLUMNS and {"ray", "azimuth", "range"} & {*data[name].dims}]
+    data = data.drop_vars([name for name in spread if known or data[name].dtype.kind not in "fiub"])
+    if whole is None or not known or not (lost := [n for n in whole.data_vars if n in COLUMNS and n not in data]):
+        return data, None
+    whole = whole.sel(time=data["time"].values)
+    per_sweep = [name for name in lost if "sweep" in COLUMNS[str(name)].dims]
+    data = data.assign({name: whole[name].variable for name in lost if name not in per_sweep})
+    names = [*per_sweep, "ray_time", "elevation"]
+    return data, xr.Dataset({name: whole[name].variable for name in names}) if per_sweep else None
+
+
+def _with_own_columns(sweep: xr.Dataset, columns: xr.Dataset | None) -> xr.Dataset:
+    """Those of the sweep that has its first ray."""
+    if columns is None or "ray_time" not in sweep.variables:
+        return sweep
+    times, angles = (np.ravel(sweep[name].values) for name in ("ray_time", "elevation"))
+    first = int(np.argmax(np.isfinite(angles)))
+    for own in sweeps_of_stack(columns):
+        if ((own["ray_time"].values == times[first]) & (own["elevation"].values == angles[first])).any():
+            return sweep.assign({name: own[name].variable for name in own if name in COLUMNS})
+    return sweep
+
+
 def _slab(data: xr.Dataset, root: xr.Dataset) -> Slab:
     if missing := [name for name in ("time", "azimuth", "elevation") if name not in data.variables]:
         raise UsageError(
@@ -182,7 +211,7 @@ def _slab(data: xr.Dataset, root: xr.Dataset) -> Slab:
         )
     if 0 in data.sizes.values():
         raise UsageError(f"the slice is empty along {next(dim for dim, size in data.sizes.items() if not size)}")
-    origin = origin_of(data)
+    origin, per_sweep = origin_of(data), None
     attrs = {**(origin.attrs if origin else {}), **data.attrs}
     rays = {*data["azimuth"].dims, *data["elevation"].dims}
     if "site" in attrs and "sweep_mode" in attrs and (data["time"].dims in ((), ("time",))):
@@ -190,7 +219,11 @@ def _slab(data: xr.Dataset, root: xr.Dataset) -> Slab:
         data = data if "time" in data.dims else data.expand_dims("time")
         site, mode, facts = attrs["site"], attrs["sweep_mode"], None
     elif len(rays) == 1:
-        facts = dict(root.attrs) | {str(n): v.values[()] for n, v in root.variables.items() if not v.ndim}
+        facts = (
+            dict(origin.attrs if origin else {})
+            | dict(root.attrs)
+            | {str(n): v.values[()] for n, v in root.variables.items() if not v.ndim}
+        )
         site = facts.get("site") or facts.get("instrument_name") or attrs.get("site") or ""
         if not (site := site_id(str(site).replace("None", ""))):
             raise UsageError("the volume does not name its radar; give its root the attribute 'site'")
@@ -199,17 +232,16 @@ def _slab(data: xr.Dataset, root: xr.Dataset) -> Slab:
             data = conformed(data, {}, source_format(data, root.attrs))
     else:
         raise UsageError("the stack has lost its attributes 'site' and 'sweep_mode'; give them back with assign_attrs")
-    # What `where` has spread over the gates would be computed for each of them.
-    data = data.drop_vars(
-        [
-            name
-            for name in data.data_vars
-            if name in COLUMNS and "range" in data[name].dims and data[name].dtype.kind not in "fiub"
-        ]
-    )
+    if facts is None:
+        data, per_sweep = _described(data, origin)
     if not set(gridded(data)) - set(FLAGS) and "qc_flags" not in data:
         raise UsageError(f"the slice holds no field, such as {', '.join(list(FIELDS)[:3])}")
     grid: Grid = grid_of(data, mode)
     return Slab(
-        data, Stack(site_id(site), stack_name(grid, ()), grid, further=further_fields(data)), origin, untouched, facts
+        data,
+        Stack(site_id(site), stack_name(grid, ()), grid, further=further_fields(data)),
+        origin,
+        untouched,
+        facts,
+        per_sweep,
     )

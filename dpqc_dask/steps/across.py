@@ -54,3 +54,12 @@ def echo_ends(flags: np.ndarray, out: np.ndarray) -> np.ndarray:
 def is_plausible(flag: int, sd: float) -> bool:
     """Its polarimetry fits precipitation, though it may be too weak, or too lonely for an SD."""
     return (flag & IMPLAUSIBLE == 0) & ((flag & SD == 0) | (sd != sd))
+
+
+@jit
+def root(parents: np.ndarray, one: int) -> int:
+    """Of a set that is being united with others."""
+    while parents[one] != one:
+        parents[one] = parents[parents[one]]
+        one = parents[one]
+    return one

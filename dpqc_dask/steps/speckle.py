@@ -4,10 +4,9 @@ from typing import Annotated
 
 import numpy as np
 
-from ..model.compiled import jit
 from ..model.flags import BIT
 from ..model.strict import says
-from .across import echo_ends, is_plausible, ring
+from .across import echo_ends, is_plausible, ring, root
 from .kernel import (
     OUT,
     Angles,
@@ -39,14 +38,6 @@ def _run(verdict: Verdict, own: Speckle) -> None:
     )  # fmt: skip
     if verdict.restored is not None:
         verdict.flags, verdict.restored = settle_restored(flags=verdict.flags, restored=verdict.restored)
-
-
-@jit
-def _root(parents: np.ndarray, run: int) -> int:
-    while parents[run] != run:
-        parents[run] = parents[parents[run]]
-        run = parents[run]
-    return run
 
 
 @Kernel
@@ -81,19 +72,19 @@ def flag_speckle(
             one, other = firsts[place], firsts[after]
             while one < firsts[place + 1] and other < firsts[after + 1]:
                 if starts[one] <= stops[other] and starts[other] <= stops[one]:
-                    parents[_root(parents, one)] = _root(parents, other)
+                    parents[root(parents, one)] = root(parents, other)
                 one, other = (one + 1, other) if stops[one] < stops[other] else (one, other + 1)
 
     cell_km2 = (range_m[1] - range_m[0]) * np.radians(spacing) / 1e6
     areas, gates = np.zeros(starts.size), np.zeros(starts.size, np.int64)
     for run in range(starts.size):
-        patch, length = _root(parents, run), stops[run] - starts[run]
+        patch, length = root(parents, run), stops[run] - starts[run]
         areas[patch] += length * cell_km2 * (range_m[starts[run]] + range_m[stops[run] - 1]) / 2
         gates[patch] += length
     for place in range(count):
         marks = out[rays[place]]
         for run in range(firsts[place], firsts[place + 1]):
-            patch = _root(parents, run)
+            patch = root(parents, run)
             if areas[patch] < min_area_km2 or gates[patch] < FEWEST_GATES:
                 for gate in range(starts[run], stops[run]):
                     marks[gate] = marks[gate] or SPECKLE

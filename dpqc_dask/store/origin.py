@@ -20,8 +20,9 @@ _KEY = "dpqc_origin"
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Origin:
     choice: SweepChoice = field(default_factory=SweepChoice)
-    attrs: Mapping[str, Any] = field(default_factory=dict)  # of the stack, which a single field does not carry
-    handed_out: xr.Dataset | None = None  # the lazy stack, before anyone could change it
+    attrs: Mapping[Any, Any] = field(default_factory=dict)  # of the stack, which a single field does not carry
+    handed_out: xr.Dataset | None = None  # the stack, before anyone could change it
+    vouched: bool = False  # whether that holds just what the origin gives; if not, its fields are left out
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
@@ -29,7 +30,12 @@ class Origin:
     def is_untouched(self, stack: xr.Dataset) -> bool:
         """Whether the stack is the one handed out, or some of its times. Nothing is computed."""
         whole = self.handed_out
-        if whole is None or stack.variables.keys() != whole.variables.keys() or stack.attrs != whole.attrs:
+        if (
+            whole is None
+            or not self.vouched
+            or stack.variables.keys() != whole.variables.keys()
+            or stack.attrs != whole.attrs
+        ):
             return False
         places = whole.indexes["time"].get_indexer(np.atleast_1d(stack["time"].values))
         if not places.size or places.min() < 0:
@@ -75,12 +81,16 @@ def marked(data: xr.Dataset, origin: Origin | None, *, vouched: bool = False) ->
     ranges = data.variables["range"]
     ranges.encoding = {key: value for key, value in ranges.encoding.items() if key != _KEY}
     if origin:
-        whole = data.copy(deep=True) if vouched and "time" in data.indexes else None
-        ranges.encoding[_KEY] = replace(origin, attrs=dict(data.attrs), handed_out=whole)
+        stack = data if "time" in data.dims or "ray" not in data.dims else data.expand_dims("time")
+        fields = [] if vouched else [name for name in stack.data_vars if "range" in stack[name].dims]
+        whole = stack.drop_vars(fields).copy(deep=True) if "ray" in data.dims and "time" in stack.indexes else None
+        ranges.encoding[_KEY] = replace(origin, attrs={**origin.attrs, **data.attrs}, handed_out=whole, vouched=vouched)
     return data
 
 
 def marked_tree(tree: xr.DataTree, origin: Origin) -> xr.DataTree:
+    start = tree["time_coverage_start"].item()
+    origin = replace(origin, attrs=dict(tree.attrs) | {"time_coverage_start": start})  # for a sweep that is taken out
     for node in tree.children.values():
         node.variables["range"].encoding[_KEY] = origin
     return tree

@@ -6,14 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, range_attrs, variable_attrs
+from ..model.volume import range_attrs, variable_attrs
 from .layout import COLUMNS, RAY_COORDS, Array, Stack, bulk_array
 
 _ENCODING_KEYS = ("scale_factor", "_FillValue", "calendar")
-# As coordinates, these stay with a slice by field, and `where` does not spread them over all gates.
-DESCRIPTIVE = (
-    *VOLUME_NUMBERS, *SWEEP_NUMBERS, "fixed_angle", "sweep_number", "n_gates", "is_repeat", "source", "settings",
-)  # fmt: skip
 
 
 def decoded_dtype(name: str) -> np.dtype:
@@ -43,4 +39,4 @@ def stack_dataset(stack: Stack, columns: Mapping[str, Any], bulk: Mapping[str, A
     for name in variables.keys() & {"qc_flags", "skipped_tests", *stack.further}:
         variables[name].attrs = variable_attrs(name, stack.further_tests, stack.further_fields)
     variables["range"] = xr.Variable("range", stack.grid.ranges(stack.sizes["range"]), range_attrs(stack.grid))
-    return xr.Dataset(variables, attrs=stack.attrs).set_coords([*RAY_COORDS, *variables.keys() & set(DESCRIPTIVE)])
+    return xr.Dataset(variables, attrs=stack.attrs).set_coords(RAY_COORDS)

@@ -81,4 +81,5 @@ def test_rays_go_to_their_nearest_bins_and_gaps_stay_empty(filled_store):
     azimuth, one = stack["azimuth"].values[0, 0], regular.isel(time=0, sweep=0)
     np.testing.assert_array_equal(one["DZ"].sel(azimuth=azimuth, method="nearest"), stack["DZ"][0, 0])
     assert one["DZ"].sel(azimuth=359).isnull().all() and (one["qc_flags"].sel(azimuth=359) == 1).all()
+    np.testing.assert_array_equal(georeference(stack["DZ"])["z"], georeference(stack)["z"])
     assert mean["x"].dims == ("sweep", "azimuth", "range")

@@ -98,3 +98,9 @@ def test_a_radar_in_and_a_radar_out(prefix):
         assert (radar.get_field(number, "qc_flags")[:, :gates] == sweep["qc_flags"].values).mean() > 0.9995
     if prefix == "KLBB":
         np.testing.assert_array_equal(radar.get_field(0, "VR").filled(np.nan), tree["sweep_0/VR"])
+
+
+def test_a_sweep_taken_out_of_its_volume_keeps_its_site_and_time(series, stack, tmp_path):
+    sweep = apply_qc(read_volume(sorted(series.iterdir())[0]))["sweep_1"].to_dataset()
+    near = stack.isel(time=0, sweep=1)["CZ"].compute().where(lambda one: one["range"] < 20e3, drop=True)
+    assert export_uf(sweep, tmp_path).written == export_uf(near, tmp_path).written != []

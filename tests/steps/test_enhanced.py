@@ -119,5 +119,11 @@ def test_the_profile_meets_its_targets(capsys, monkeypatch):
     import skill
 
     skill.main()
-    output = capsys.readouterr().out
-    assert (output.count(" ok "), output.count("SHORT")) == (5, 0), output
+    lines = capsys.readouterr().out.splitlines()[:5]
+    figures = [[float(word) for word in line[72:].split() if word != "paper"] for line in lines]
+    false_echo, heavy_rain, clutter, snow, heidke = figures
+    assert false_echo[0] <= 0.1
+    assert heavy_rain[0] <= heavy_rain[1] / 4
+    assert clutter[0] >= 75
+    assert snow[0] >= 99
+    assert heidke[0] >= heidke[1]

@@ -7,6 +7,7 @@ their regions, and in rounds every patch joins the neighbour on which the vote i
 import numpy as np
 
 from ...model.compiled import jit
+from ..across import root
 
 _BANDS = 4  # of the Nyquist interval; a region lies within one
 _LONGEST_GAP = 6  # gates or rays that a vote may span
@@ -51,14 +52,6 @@ def links(starts: np.ndarray, gates: np.ndarray, steps: np.ndarray, turn: float)
 
 
 @jit
-def _root(parents: np.ndarray, one: int) -> int:
-    while parents[one] != one:
-        parents[one] = parents[parents[one]]
-        one = parents[one]
-    return one
-
-
-@jit
 def regions(
     starts: np.ndarray, gates: np.ndarray, values: np.ndarray, back: np.ndarray, gaps: np.ndarray,
     nyquist: np.ndarray, ray_tiles: np.ndarray, tile_gates: int,
@@ -74,7 +67,7 @@ def regions(
             if one > starts[ray] and kinds[one - 1] == kinds[one] and gates[one] - gates[one - 1] == 1:
                 parents[one] = parents[one - 1]
             if 0 <= back[one] < one and gaps[one] == 1 and kinds[back[one]] == kinds[one]:
-                ours, theirs = _root(parents, one), _root(parents, back[one])
+                ours, theirs = root(parents, one), root(parents, back[one])
                 parents[max(ours, theirs)] = min(ours, theirs)
     labels, tiles, count = np.empty(gates.size, np.int32), np.empty(gates.size, np.int32), 0
     for one in range(gates.size):  # a parent comes before its children
@@ -117,15 +110,15 @@ def votes(
 @jit
 def _settled(parents: np.ndarray, folds: np.ndarray, one: int) -> int:
     """The root; `folds` of the region then count from it."""
-    root, total = one, 0
-    while parents[root] != root:
-        total += folds[root]
-        root = parents[root]
-    while parents[one] != root:
+    top, total = one, 0
+    while parents[top] != top:
+        total += folds[top]
+        top = parents[top]
+    while parents[one] != top:
         above, own = parents[one], folds[one]
-        parents[one], folds[one] = root, total
+        parents[one], folds[one] = top, total
         one, total = above, total - own
-    return root
+    return top
 
 
 @jit

@@ -109,3 +109,10 @@ def dealias_sweeps(sweeps: Sequence[Doppler], drops: bool = True) -> list[tuple[
         for sweep in due:
             sweep.finish(any(other.has_folds for other in due), drops)
     return [(sweep.out, sweep.skipped) for sweep in every]
+
+
+def warm_up() -> None:
+    """Compile every kernel, on a tiny sweep with a fold and on one without a Nyquist velocity."""
+    velocity, angles = np.tile(np.repeat(np.array([7.5, -7.5], "f4"), 16), (4, 1)), np.arange(4.0)
+    flags, ranges = np.zeros(velocity.shape, "u2"), np.arange(1.0, 33) * 100
+    dealias_sweeps([Doppler(velocity, flags, angles, angles, np.full(4, n), ranges, False) for n in (8.0, np.nan)])
