@@ -19,7 +19,7 @@ def test_the_recipes_run_and_find_what_was_simulated(tmp_path, monkeypatch):
     heaviest = (10 ** (min(float(names["low"]["CZ"].max()), 53) / 10) / 300) ** (1 / 1.4)
     assert 0.1 * heaviest <= names["rain"].max() <= 0.4 * heaviest + 1e-3  # four volumes of six minutes
     profile = names["profile"].mean("time").compute()
-    aloft = profile.where(profile["height"] > 2)
+    aloft = profile.where((profile["height"] > 2) & (profile["height"] < 8))  # as far up as it is drawn
     assert abs(aloft["height"][aloft.argmin("range")] - MELTING_LEVEL_KM) < 0.7
     assert names["frequency"].max() == 1 and names["frequency"].min() == 0
     assert (np.diff(names["kept"]["echo_share"]) <= 1e-3).all()
