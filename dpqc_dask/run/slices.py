@@ -4,6 +4,7 @@ import sys
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -63,11 +64,11 @@ class SlicedVolume:
 
     def rows(self, slices: "Slices") -> list[Row]:
         volume, rows = slices.given(self).volume, []
+        by_grid, lowest, further = volume.by_grid(), volume.lowest_ppi(), " ".join(volume.further_fields)
         for stack, _ in self.places:
-            sweeps = volume.by_grid().get(stack.grid, [])
-            lowest = [place for place, sweep in enumerate(sweeps) if sweep is volume.lowest_ppi()]
-            further = " ".join(volume.further_fields)
-            rows.append(describe(volume, sweeps) | {"further_arrays": further, "rain_sweep": [*lowest, -1][0]})
+            sweeps = by_grid.get(stack.grid, [])
+            rain_sweep = next((place for place, sweep in enumerate(sweeps) if sweep is lowest), -1)
+            rows.append(describe(volume, sweeps) | {"further_arrays": further, "rain_sweep": rain_sweep})
         return rows
 
     def load(self, slices: "Slices", names: Collection[str], sweeps: Collection[int], rows: object = None) -> Volume:
@@ -118,7 +119,8 @@ class Slices:
             for place, (time, source) in enumerate(self.identities(slab)):
                 if selection.has(slab.stack.site, time):
                     own = parts.setdefault((slab.stack.site, time, source), [])
-                    own += [(number, place)] * all(number != other for other, _ in own)
+                    if all(number != other for other, _ in own):
+                        own.append((number, place))
         if not parts:
             raise UsageError("no volume of the data fits the selection")
         volumes = []
@@ -142,9 +144,10 @@ class Slices:
         """Data in memory stay in this process, and so do few volumes, unless the user has said where to run."""
         chosen = (compute.client, compute.workers, compute.scheduler, compute.cluster)
         lazy = any(slab.data.__dask_graph__() is not None for slab in self.slabs)
-        here = self._holds_futures() or (all(one is None for one in chosen) and (volumes <= _FEW or not lazy))
+        here = self._holds_futures or (all(one is None for one in chosen) and (volumes <= _FEW or not lazy))
         return Compute(workers=0, timeout=compute.timeout) if here else compute
 
+    @cached_property
     def _holds_futures(self) -> bool:
         distributed = sys.modules.get("distributed")
         layers = (layer for slab in self.slabs for layer in getattr(slab.data.__dask_graph__(), "layers", {}).values())
@@ -162,7 +165,7 @@ class Slices:
                 for s, (_, p) in zip(slabs, volume.parts, strict=True)
             ]
             lost = [s.per_sweep and s.per_sweep.isel(time=p) for s, (_, p) in zip(slabs, volume.parts, strict=True)]
-            computed = dask.compute(*lazy, *lost, scheduler=None if self._holds_futures() else "synchronous")
+            computed = dask.compute(*lazy, *lost, scheduler=None if self._holds_futures else "synchronous")
             sweeps = [
                 (_with_own_columns(sweep, columns), slab.stack.grid)
                 for slab, data, columns in zip(slabs, computed, computed[len(slabs) :], strict=False)

@@ -14,16 +14,7 @@ from . import thresholds
 from . import unfold as unfold_step
 from .beam import gates_below
 from .kd import half_slope
-from .kernel import (
-    OUT,
-    Bits,
-    Kernel,
-    Number,
-    RayFlags,
-    RayValues,
-    Record,
-    Switch,
-)
+from .kernel import OUT, Bits, Kernel, Number, RayFlags, RayValues, Record, Switch
 from .scan import Verdict, choose
 from .sd import deviation
 from .thresholds import fail_outside, judge_ap, judge_dr, judge_rh, judge_sq, start_flags

@@ -12,15 +12,7 @@ from ..model.flags import BIT
 from ..model.strict import FieldName, StrictModel, rising, says
 from .along_ray import BEFORE_PHASE
 from .beam import height_km
-from .kernel import (
-    OUT,
-    Bits,
-    Kernel,
-    Number,
-    RayFlags,
-    RayValues,
-    Switch,
-)
+from .kernel import OUT, Bits, Kernel, Number, RayFlags, RayValues, Switch
 from .scan import Scan, Verdict
 from .step import Panel, Step, Switched
 

@@ -6,13 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from ..model.compiled import jit
-from .kernel import (
-    OUT,
-    Core,
-    Kernel,
-    Number,
-    RayValues,
-)
+from .kernel import OUT, Core, Kernel, Number, RayValues
 
 EARTH_KM = 6371 * 4 / 3
 

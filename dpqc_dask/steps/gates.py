@@ -4,15 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from .kernel import (
-    OUT,
-    Core,
-    Kernel,
-    Number,
-    RayFlags,
-    RayValues,
-    SweepValues,
-)
+from .kernel import OUT, Core, Kernel, Number, RayFlags, RayValues, SweepValues
 
 
 @Kernel

@@ -7,16 +7,7 @@ import numpy as np
 from ..model.flags import BIT
 from ..model.strict import says
 from .across import echo_ends, is_plausible, ring, root
-from .kernel import (
-    OUT,
-    Angles,
-    Kernel,
-    Number,
-    RayFlags,
-    RayValues,
-    SweepFlags,
-    SweepValues,
-)
+from .kernel import OUT, Angles, Kernel, Number, RayFlags, RayValues, SweepFlags, SweepValues
 from .scan import Verdict
 from .step import ByProfile, Panel, Step
 

@@ -8,16 +8,7 @@ from ..model.compiled import jit
 from ..model.flags import BIT
 from ..model.strict import says
 from .across import CZ, NO_ECHO, STORM_RH, echo_ends, lane, lanes, ring
-from .kernel import (
-    OUT,
-    Angles,
-    Kernel,
-    Number,
-    RayValues,
-    SweepFlags,
-    SweepValues,
-    Switch,
-)
+from .kernel import OUT, Angles, Kernel, Number, RayValues, SweepFlags, SweepValues, Switch
 from .scan import Verdict
 from .step import ByProfile, Panel, Step
 
