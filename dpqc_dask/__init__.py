@@ -38,6 +38,7 @@ _HOMES = {
     "whatif": "analysis.variants",
     "clutter_map": "analysis.clutter",
     "report": "analysis.report",
+    "survey": "analysis.surveying",
 }
 __all__ = list(_HOMES)
 
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from .analysis.quicklook import plot_store as plot_store
     from .analysis.report import report as report
     from .analysis.statistics import stats as stats
+    from .analysis.surveying import survey as survey
     from .analysis.variants import whatif as whatif
     from .export.run import export_cfradial as export_cfradial
     from .export.run import export_uf as export_uf

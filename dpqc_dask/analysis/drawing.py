@@ -14,7 +14,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..model.fields import FIELDS
+from ..model.fields import FIELDS, SCORE
 from ..model.flags import TESTS
 from ..model.times import iso
 from ..model.volume import Sweep, Volume
@@ -26,7 +26,7 @@ _STYLES = {
     "ZT": _REFLECTIVITY, "DZ": _REFLECTIVITY, "CZ": _REFLECTIVITY, "DR": ("ChaseSpectral", -2.0, 6.0),
     "RH": ("plasmidis", 0.5, 1.02), "PH": ("viridis", 0.0, 360.0), "SD": ("magma_r", 0.0, 40.0),
     "KD": ("Spectral_r", -2.0, 5.0), "SQ": ("cividis", 0.0, 1.0), "VR": ("balance", -30.0, 30.0),
-    "SW": ("NWS_SPW", 0.0, 12.0),
+    "SW": ("NWS_SPW", 0.0, 12.0), SCORE: ("RdYlBu", 0.0, 1.0),
 }  # fmt: skip
 _COLOURS = (
     "#ffffff", "#f0dfae", "#d62728", "#1f77b4", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b", "#17becf", "#bcbd22",
@@ -39,6 +39,7 @@ _PIXELS = 760
 def colours_of(further: Sequence[str] = ()) -> dict[str, str]:
     """For each bit of the flags, then for the gates that stay."""
     colours = dict(zip(TESTS, _COLOURS, strict=True)) | dict(zip(further, cycle(_FURTHER_COLOURS)))
+    colours |= {"auto": "#c51b7d"} if "auto" in further else {}
     return colours | {"restored": "#00e5ff", "kept": "#b8b8b8"}
 
 

@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from ..catalog.inputs import Request, gather
 from ..files.storage import Options, PathLike, write_bytes
 from ..model.errors import ReadError, UsageError
-from ..model.fields import FIELDS
+from ..model.fields import FIELDS, SCORE
 from ..model.flags import BIT, TESTS, tests_in, widened
 from ..model.volume import Sweep
 from ..run.grouping import assembled
@@ -97,7 +97,9 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
     shown = [
         step for step in settings.steps if step.name == "cz" or (settings.runs(step.key) and step.name not in lacking)
     ]
-    steps = {s.name: own for s in shown if s.panel and (own := s.panel(settings)) and own.field in verdict.fields}
+    fields = verdict.fields | ({} if verdict.score is None else {SCORE: verdict.score})
+    steps = {s.name: own for s in shown if s.panel and (own := s.panel(settings)) and own.field in fields}
+    attrs_of = {step.name: step.attrs for step in settings.steps if step.attrs}
     derived = {step.name: step.attrs for step in shown if step.attrs and step.name in verdict.fields}
     derived = ({"VR": FIELDS["VR"].attrs} if "VC" in derived else {}) | derived
     lacking += [step.key for step in shown if verdict.declined.get(step.name)]
@@ -115,9 +117,9 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
             heading = f"Raw reflectivity, {there.sum():,} gates"
         elif step.field == "CZ":  # it tests no field, so show what it takes
             pictured, heading = removed, f"CZ that the {test} test removes"
-        values = np.where(pictured, verdict.fields[step.field].values, np.nan)
+        values = np.where(pictured, fields[step.field].values, np.nan)
         bar = view.draw_field(
-            field_axes, step.field, values, f"({next(letters)}) {heading}", attrs=derived.get(step.field)
+            field_axes, step.field, values, f"({next(letters)}) {heading}", attrs=attrs_of.get(step.field)
         )
         for limit in step.limits:
             if bar.vmin <= limit <= bar.vmax:
@@ -163,7 +165,8 @@ def _draw_limits(axes: Axes, view: View, scan: Scan, verdict: Verdict, loaded: L
         label += f", at {np.median(scan.range.values[below.sum(1).clip(1) - 1]) / 1000:.0f} km range"
     elif not view.rhi and below.any():
         label += ", beyond the last gate"
-    outlines: list[tuple[np.ndarray, str, Any]] = [(below, label, "--")]
+    heeds_height = any(map(verdict.settings.runs, ("rh", "dr", "sd", "kd", "ap", "sq")))
+    outlines: list[tuple[np.ndarray, str, Any]] = [(below, label, "--")] * (heeds_height or verdict.score is None)
     if (areas := flag_areas(verdict).values != 0).any():
         outlines.append((areas, "sectors", "-"))
     for inside, _, style in outlines:

@@ -1,22 +1,19 @@
 """`report`: one self-contained page for the daily review, of bounded size."""
 
-import base64
 import os
 from collections import Counter
 from dataclasses import dataclass
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
-from .. import __version__
-from ..files.storage import Folder, Options, PathLike, write_bytes
+from ..files.storage import Folder, Options, PathLike
 from ..model.errors import StoreError, UsageError
 from ..model.flags import KEPT_ROW, ROWS
 from ..model.selection import Selection, Sites
 from ..model.times import parse_time
+from ..run.dr_bias import DrLevels
 from ..settings import Settings
 from ..settings.model import plugin_values
 from ..settings.render import changes_from_defaults, toml_value
@@ -25,8 +22,9 @@ from ..store.notes import Note, failures
 from ..store.table import selected_rows
 from ..store.volumes import find_volumes, nothing_selected
 from . import report_charts
+from .pages import render_page
 from .statistics import add_block, optional_rows, table_blocks
-from .tables import ECHO_ROWS, Totals
+from .tables import ECHO_ROWS, FURTHER_NAME, Totals
 
 MOST_SITES, MOST_LISTED, MOST_SETTINGS, MOST_PICTURES = 40, 50, 12, 4
 _GAP_FACTOR = 3  # times a site's usual interval
@@ -34,10 +32,11 @@ _FEWEST_FOR_USUAL = 4
 
 
 @dataclass
-class _Survey:
+class _Overview:
     volumes: pd.DataFrame  # a row each, with the gates that each test removed
     totals: Totals
     settings: Counter[str]
+    dr_levels: DrLevels
 
 
 def report(
@@ -49,20 +48,13 @@ def report(
         raise UsageError(f"{os.fspath(output)}: the name must end in .html")
     folder, selection = require_judged(Folder(store, storage_options)), Selection.of(sites, start, end)
     failed = [note for note in failures(folder) if _may_concern(note, selection)]
-    survey = _survey(folder, selection)
-    if survey is None and not failed:
+    overview = _overview(folder, selection)
+    if overview is None and not failed:
         raise nothing_selected(folder)
-    context: dict[str, Any] = {"store": str(folder), "version": __version__, "failed": failed, "most": MOST_LISTED}
-    if survey:
-        context |= _findings(folder, survey, failed)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {
-        "count": "{:,}".format,
-        "share": lambda share: "" if pd.isna(share) else f"{share:.2%}",
-        "image": lambda png: "data:image/png;base64," + base64.b64encode(png).decode(),
-    }
-    template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    write_bytes(output, template.render(context).encode(errors="replace"))
+    context: dict[str, Any] = {"store": str(folder), "failed": failed, "most": MOST_LISTED}
+    if overview:
+        context |= _findings(folder, overview, failed)
+    render_page("report.html", context, output)
 
 
 def _may_concern(note: Note, selection: Selection) -> bool:
@@ -71,29 +63,31 @@ def _may_concern(note: Note, selection: Selection) -> bool:
     )
 
 
-def _survey(store: Folder, selection: Selection) -> _Survey | None:
-    frames, totals, settings = [], Totals([]), Counter[str]()
+def _overview(store: Folder, selection: Selection) -> _Overview | None:
+    frames, totals, settings, levels = [], Totals([]), Counter[str](), DrLevels()
     for rows in selected_rows(store, selection):
         for block in table_blocks(store, rows, ("settings", "partial", "melting_level")):
             add_block(totals, rows.stack, block)
             settings.update(block["settings"])
+            for row in zip(*(block[name].tolist() for name in DrLevels.COLUMNS), strict=True):
+                levels.add(rows.stack.site, *row)
             counts = block["gate_counts"].sum(1, np.int64)
             frames.append(pd.DataFrame({
                 "site": rows.stack.site, "time": block["time"].astype("M8[s]"), "content_id": block["content_id"],
                 "partial": block["partial"], "skips": block["skipped_tests"].any(1),
                 "sounding": np.isfinite(block["melting_level"]), "heavy_removed": counts[:, 1:16, 3].sum(1),
-                **{ROWS[row].replace("unused", "plugins"): counts[:, row, 0].astype(np.float32) for row in ECHO_ROWS},
+                **{ROWS[row].replace("unused", FURTHER_NAME): counts[:, row, 0].astype("f4") for row in ECHO_ROWS},
             }))  # fmt: skip
     if not frames:
         return None
     volumes = pd.concat(frames).groupby(["site", "time", "content_id"], as_index=False).sum()
-    volumes["echo"] = volumes[[name for name in (*ROWS[1:], "plugins") if name in volumes]].sum(axis=1)
+    volumes["echo"] = volumes[[name for name in (*ROWS[1:], FURTHER_NAME) if name in volumes]].sum(axis=1)
     volumes["removed_share"] = 1 - volumes[ROWS[KEPT_ROW]] / volumes["echo"].where(volumes["echo"] > 0)
-    return _Survey(volumes, totals, settings)
+    return _Overview(volumes, totals, settings, levels)
 
 
-def _findings(store: Folder, survey: _Survey, failed: list[Note]) -> dict[str, Any]:
-    volumes = survey.volumes
+def _findings(store: Folder, overview: _Overview, failed: list[Note]) -> dict[str, Any]:
+    volumes = overview.volumes
     by_site = volumes.groupby("site")
     volumes["pause"] = by_site["time"].diff()
     gaps = volumes[volumes["pause"] > _GAP_FACTOR * volumes.groupby("site")["pause"].transform("median")]
@@ -110,20 +104,21 @@ def _findings(store: Folder, survey: _Survey, failed: list[Note]) -> dict[str, A
     sites["failed"] = [sum(note.site == site for note in failed) for site in sites.index]
     sites["kept_share"] = sites["kept"] / sites["echo"].where(sites["echo"] > 0)
     shown = sites.nlargest(MOST_SITES, "volumes").sort_index()
-    used = [(Settings.recorded(text), count, text) for text, count in survey.settings.most_common(MOST_SETTINGS)]
-    table = survey.totals.frame(optional_rows(settings for settings, *_ in used))
+    used = [(Settings.recorded(text), count, text) for text, count in overview.settings.most_common(MOST_SETTINGS)]
+    table = overview.totals.frame(optional_rows(settings for settings, *_ in used))
     return {
         "volumes": len(volumes),
         "site_count": len(sites),
         "first": volumes["time"].min(),
         "last": volumes["time"].max(),
         "sites": shown.reset_index().to_dict("records"),
+        "dr_biases": list(overview.dr_levels.warnings().values()),
         "gaps": gaps.head(MOST_LISTED).to_dict("records"),
         "gap_count": len(gaps),
         "coverage_chart": report_charts.coverage(volumes, list(shown.index), gaps, failed),
         "removal_chart": report_charts.removal(volumes),
         "tests": table[1:].to_dict("records"),
-        "settings_count": len(survey.settings),
+        "settings_count": len(overview.settings),
         "settings": [
             {"count": count, "toml": settings.to_toml(), "changes": _changes(settings, text)}
             for settings, count, text in used

@@ -15,6 +15,7 @@ from ..settings import Settings
 from ..store.notes import Note
 from ..store.volumes import StoredVolume
 from .drawing import View, as_bytes, colours_of, draw_removal, panels, sweep_title
+from .tables import FURTHER_NAME
 
 
 def _edges(times: np.ndarray, bins: int) -> np.ndarray:
@@ -64,11 +65,11 @@ def removal(volumes: pd.DataFrame) -> bytes:
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     axes = figure.subplots()
     bottom = np.zeros(len(echo))
-    for name in (*TESTS[1:], "plugins", "kept"):
+    for name in (*TESTS[1:], FURTHER_NAME, "kept"):
         if volumes[name].any():
             share = 100 * np.histogram(times, edges, weights=volumes[name].astype(float))[0] / np.maximum(echo, 1)
             axes.stairs(
-                bottom + share, edges, baseline=bottom, fill=True, color=colours_of(["plugins"])[name], label=name
+                bottom + share, edges, baseline=bottom, fill=True, color=colours_of([FURTHER_NAME])[name], label=name
             )
             bottom = bottom + share
     axes.set(ylim=(0, 100), ylabel="Share of echo (%)")

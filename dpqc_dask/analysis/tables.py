@@ -19,6 +19,7 @@ GROUPS = ("site", "year", "month", "day", "hour", "elevation")
 # Along the last axis of what is added up.
 AMOUNTS = (*MEASURES, "rain", "sweeps_skipped", "gates_gained", "gates_lost")
 ECHO_ROWS = [*range(1, RESTORED_ROW), KEPT_ROW]
+FURTHER_NAME = "auto, plugins"  # for the tests that share a bit
 _NO_ELEVATION = 99_999  # RHIs
 _UNITS = {"year": "Y", "month": "M", "day": "D"}
 
@@ -107,7 +108,7 @@ def _labels(group: str, codes: list[object]) -> np.ndarray:
     return values + 1970 if group == "year" else values
 
 
-def _kind(path: PathLike, endings: tuple[str, ...]) -> str:
+def kind_by_ending(path: PathLike, endings: tuple[str, ...]) -> str:
     ending = os.path.splitext(os.fspath(path))[1].lower().lstrip(".")
     if ending not in endings:
         raise UsageError(f"{os.fspath(path)}: the name must end in one of .{', .'.join(endings)}")
@@ -115,11 +116,11 @@ def _kind(path: PathLike, endings: tuple[str, ...]) -> str:
 
 
 def table_kind(path: PathLike) -> str:
-    return _kind(path, ("csv", "parquet", "json"))
+    return kind_by_ending(path, ("csv", "parquet", "json"))
 
 
 def picture_kind(path: PathLike) -> str:
-    return _kind(path, ("png", "pdf", "svg"))
+    return kind_by_ending(path, ("png", "pdf", "svg"))
 
 
 def _inert(cell: object) -> object:

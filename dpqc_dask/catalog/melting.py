@@ -48,6 +48,10 @@ def load_melting_levels(where: str, base: str, selection: Selection, options: Op
     if not files:
         raise UsageError(f"{redact(where)}: found no soundings")
     found = [entry for entries in concurrently(_read, files) for entry in entries]
+    if found and all(sounding.is_blank for _, sounding in found):  # as in the survey of a dry or frozen month
+        warn(f"{redact(where)} gives no melting level for any day")
+        return MeltingLevels()
+    found = [(name, sounding) for name, sounding in found if not sounding.is_blank]
     usable = [(name, sounding) for name, sounding in found if not math.isnan(sounding.melting_level)]
     if not usable:
         raise UsageError(f"{redact(where)}: no sounding has temperatures up to its melting level")

@@ -8,7 +8,7 @@ from datetime import date, datetime, timedelta
 from ..files.storage import Options, read_text
 from ..model.errors import UsageError, redact, warn
 from ..model.sites import site_id
-from ..model.text import SITE_HEADINGS, TIME_HEADINGS, Row, blaming, parse_number, parse_table, row_time
+from ..model.text import SITE_HEADINGS, TIME_HEADINGS, Row, blaming, parse_number, parse_table, plain_key, row_time
 from ..model.times import parse_time, steps_between
 
 DEFAULT_OVERPASS_MINUTES = 5.0
@@ -21,12 +21,20 @@ _CALIBRATION_COLUMNS = {
     "dbz": ("dbz", "dbzoffset", "calibrationdbz", "z", "zoffset"),
     "dr": ("dr", "droffset", "calibrationdr", "zdr", "zdroffset"),
 }
+SURVEY_COLUMNS = (
+    "site", "date", "time", "volumes", "dr", "dr_spread", "dr_gates", "dr_vertical", "dr_snow", "dr_rain",
+    "melting_level_m", "melting_layer_m", "melting_spread_m", "melting_rh_dip", "melting_gates", "melting_volumes",
+    "clutter_dbz", "clutter_cells",
+)  # fmt: skip
 _OVERPASS_COLUMNS = {"site": SITE_HEADINGS, **TIME_HEADINGS, "minutes": ("minutes", "window", "windowminutes")}
 
 
 def _rows(text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str], wanted: str) -> list[Row]:
     unused: list[str] = []
     rows = parse_table(text, columns, required, unused)
+    surveyed = set(map(plain_key, SURVEY_COLUMNS))
+    if "drspread" in map(plain_key, unused):  # a survey's evidence is not meant to be used
+        unused = [heading for heading in unused if plain_key(heading) not in surveyed]
     if unused:
         message = f"a table's columns {', '.join(unused)} are not used; it may have {', '.join(columns)}"
         warn(message)

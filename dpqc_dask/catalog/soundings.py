@@ -24,6 +24,7 @@ class Sounding:
     melting_level: float  # m above sea level; NaN if the sounding ends before it gets that cold
     station: str = ""
     site: str | None = None  # the one radar that it is meant for
+    is_blank: bool = False  # a row of a table that gives no level
 
 
 def melting_level(levels: Sequence[Level]) -> float:
@@ -190,6 +191,7 @@ def _level_table(rows: list[Row], unit: str) -> Iterator[Sounding]:
         with blaming(f"line {number}"):
             cell = row["level"]
             if not cell:
+                yield Sounding(None, math.nan, is_blank=True)
                 continue
             level = _plain_number(cell) * 1000 if unit == "km" else parse_number(cell)
             if unit != "km" and 0 < abs(level) < 20 and (not unit or re.search(r"\.\d{3}$", cell)):

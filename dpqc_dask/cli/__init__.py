@@ -26,7 +26,7 @@ app = typer.Typer(
 for command in (
     processing.demo, processing.run, processing.ingest, processing.status, processing.settings, upkeep.verify,
     upkeep.remove, products.export, products.plot,
-    products.explain, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
+    products.explain, analysis.survey, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
 ):  # fmt: skip
     app.command()(command)
 

@@ -70,6 +70,7 @@ FIELDS = {
     ),
 }  # fmt: skip
 
+SCORE = "auto_score"
 REFLECTIVITIES = ("DZ", "ZT", "CZ")
 
 
@@ -118,3 +119,8 @@ def field_bits(names: Collection[str]) -> int:
 
 def field_names(bits: int) -> list[str]:
     return [name for bit, name in enumerate(FIELDS) if bits >> bit & 1]
+
+
+def is_masked(name: str) -> bool:
+    """Whether a field is missing where its gate is removed."""
+    return FIELDS[name].masked if name in FIELDS else name != SCORE

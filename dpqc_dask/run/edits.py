@@ -143,7 +143,7 @@ def _copy_tables(store: Folder, stored: StoredVolume, packed: PackedVolume) -> N
         block, place = divmod(slot, BLOCK)
         columns = read_steadily(store, stack, (*TABLES, "further_steps"), [block])
         row = next(part.row for part in packed.parts if part.grid == stack.grid)
-        row |= {name: columns[name][place] for name in ("rain", "rain_sweep", "further_steps")}
+        row |= {name: columns[name][place] for name in (*TABLES, "further_steps")}
         row["gate_counts"] = columns["gate_counts"][place, : row["n_sweeps"]]
 
 

@@ -15,6 +15,7 @@ from ..model.volume import Coded, Grid, Sweep, Volume
 from ..read import REVISIONS
 from ..settings import Settings
 from ..steps.dealias import volume as dealias
+from ..steps.dr_level import central_value, count_light_precipitation, empty_histogram
 from ..steps.pipeline import finish_volume, for_volume_steps, judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
@@ -119,7 +120,7 @@ class _Packer:
         self.row |= {"rain": np.zeros(len(ROWS)), "rain_sweep": -1, "skipped_tests": [0] * len(sweeps)}
         self.row["gate_counts"] = np.zeros((len(sweeps), len(ROWS), len(MEASURES)), np.uint32)
         self.arrays = defaultdict(dict, ray_tiles(sweeps))
-        self.sweeps = 0
+        self.sweeps, self.light_dr = 0, empty_histogram()
         self.attrs = {
             MASK_PREFIX * (step.attrs is None) + name: step.attrs
             or {"long_name": f"1 where the {name} test removed the gate"}
@@ -135,6 +136,8 @@ class _Packer:
         row, index, weights = self.row, self.sweeps, rain_weights(verdict, sweep) if is_lowest else None
         row["gate_counts"][index] = count_gates(verdict)
         row["skipped_tests"][index] = int(verdict.skipped)
+        if {"DR", "RH"} <= verdict.fields.keys():
+            count_light_precipitation(*(verdict.fields[name].values for name in ("CZ", "DR", "RH")), self.light_dr)
         if weights:
             row["rain"], row["rain_sweep"] = sum_rain(verdict, weights), index
         for name, done in self.done.items():
@@ -172,4 +175,5 @@ class _Packer:
         for name in self.attrs:  # in the order of the steps, which their bits follow
             self.arrays[name] = self.arrays.pop(name, {})
         steps = json.dumps(self.done, separators=(",", ":")) if self.done else ""
-        return self.row | {"further_steps": steps, "further_attrs": self.attrs}
+        level = {"dr_level": central_value(self.light_dr), "dr_gates": int(self.light_dr.sum())}
+        return self.row | level | {"further_steps": steps, "further_attrs": self.attrs}

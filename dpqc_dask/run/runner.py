@@ -24,6 +24,7 @@ from ..store.writer import SiteWriter
 from .batch import Failure
 from .clusters import Compute, Workers
 from .dispatch import Batch, Dispatcher, Progress
+from .dr_bias import DrLevels
 from .ledger import Ledger, Stored
 from .tasks import IngestJob, Order, QcJob, write_batch
 
@@ -51,6 +52,7 @@ class Summary:
     skipped_tests: int = 0  # bits, as in qc_flags
     seconds: float = 0.0
     skipped_further: Counter[str] = field(default_factory=Counter)  # steps without a bit of their own
+    dr_biases: dict[str, str] = field(default_factory=dict)  # by site, the warning that its DR is biased
 
 
 def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
@@ -64,6 +66,7 @@ def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         yield f"{summary.moved} sources now give another site or time; the store keeps their earlier volumes too"
     for name, volumes in summary.unmatched_names.items():
         yield f"{volumes} volumes have no field '{name}', so the usual names were tried"
+    yield from summary.dr_biases.values()
     calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}
     if calibrated and (others := sorted(summary.sites.keys() - calibrated)):
         yield f"the calibration table has no row for {', '.join(others)}"
@@ -79,7 +82,7 @@ def require_kind(store: Folder, raw: bool) -> None:
 class Run:
     def __init__(self, store: Folder, campaign: Campaign, force: bool, progress: Progress | None, raw: bool) -> None:
         self.store, self.campaign, self.force, self.progress, self.raw = store, campaign, force, progress, raw
-        self.summary = Summary()
+        self.summary, self.dr_levels = Summary(), DrLevels()
         self.locks = Locks(store)
         self.sites: dict[str, SiteWriter] = {}
         self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
@@ -112,7 +115,7 @@ class Run:
         finally:
             self.release()
         summary = self.summary
-        summary.seconds = time.monotonic() - started
+        summary.seconds, summary.dr_biases = time.monotonic() - started, self.dr_levels.warnings()
         if summary.outside_selection >= len(self.campaign.items) and not summary.processed:
             raise UsageError("no volume of the inputs fits the chosen sites and times")
         for message in _cautions(summary, self.campaign):
@@ -271,6 +274,7 @@ class Run:
         summary.partial += volume.row["partial"]
         summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
         for part in volume.parts:
+            self.dr_levels.add(volume.site, *(part.row[name] for name in DrLevels.COLUMNS))
             gates = part.row["gate_counts"][..., 0].sum(0, np.int64)
             summary.skipped_further.update(list(skipped_sweeps(further_steps(part.row["further_steps"]))))
             summary.kept_gates += int(gates[KEPT_ROW])

@@ -7,10 +7,10 @@ special cases. Counts are packed four to a uint64, so that one addition moves fo
 import numpy as np
 
 from ..model.compiled import jit
-from ..model.flags import BIT
+from ..model.flags import BIT, FURTHER
 
 NO_ECHO, CZ, SD = BIT["no_echo"], BIT["cz"], BIT["sd"]
-IMPLAUSIBLE = sum(BIT[name] for name in ("no_echo", "rh", "dr", "ap", "sq", "spike", "neighbourhood"))
+IMPLAUSIBLE = FURTHER | sum(BIT[name] for name in ("no_echo", "rh", "dr", "ap", "sq", "spike", "neighbourhood"))
 STORM_RH = 0.9
 
 

@@ -33,9 +33,12 @@ LIMITS = np.dtype(
 
 
 @lru_cache(256)
-def _limits(*tables: Any) -> np.ndarray:
+def _limits(replaced: tuple[str, ...], *tables: Any) -> np.ndarray:
     values = (tuple(math.nan if value is None else value for key, value in own if key != "source") for own in tables)
-    return np.array([tuple(values)], LIMITS).view(np.uint8)
+    limits = np.array([tuple(values)], LIMITS)
+    for test in replaced:
+        limits[test]["enabled"] *= test == "sd"  # which still keeps noisy phase out of KD
+    return limits.view(np.uint8)
 
 
 def judge_along_rays(verdict: Verdict, flags_only: bool) -> None:
@@ -50,13 +53,16 @@ def judge_along_rays(verdict: Verdict, flags_only: bool) -> None:
         HAS_RH: scan.has("RH"), HAS_DR: scan.has("DR"), HAS_PH: scan.has("PH"), HAS_SQ: scan.has("SQ"),
         KD_FROM_FILE: scan.has("KD") & from_file, KD_FROM_PHASE: scan.has("PH") & from_phase, BLIND: scan.is_blind,
     }  # fmt: skip
+    replaced = settings.auto.replaces if settings.runs("auto") else ()
     verdict.flags, unfolded, sd, kd = judge_ray(
         echo=echo, cz=cz, **{name.lower(): fields.get(name, cz) for name in ("DR", "RH", "PH", "SQ")},
         file_kd=fields.get("KD", cz), range_m=scan.range, elevation=scan.elevation, altitude_m=scan.altitude,
         qc_height_km=verdict.qc_height_km, period=settings.unfold.period or scan.phase_period,
         has=sum(fact * bit for bit, fact in facts.items()), flags_only=flags_only,
-        numbers=_limits(*(getattr(settings, step.name) for step in STEPS)),
+        numbers=_limits(replaced, *(getattr(settings, step.name) for step in STEPS)),
     )  # fmt: skip
+    if "sd" in replaced:
+        verdict.flags = verdict.flags & ~np.uint16(SD)
     if "PH" in fields:
         fields |= {"PH": unfolded, "SD": sd}
         verdict.own_arrays = ("PH", "SD", "KD")

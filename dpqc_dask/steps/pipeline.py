@@ -6,8 +6,9 @@ from operator import and_, or_
 from typing import Any
 
 from ..model.errors import UsageError
-from ..model.fields import FIELDS, REFLECTIVITIES
+from ..model.fields import FIELDS, REFLECTIVITIES, SCORE
 from ..model.flags import BIT
+from . import auto
 from .along_ray import judge_along_rays
 from .areas import reads_phase
 from .gates import calibrate
@@ -31,6 +32,11 @@ def judge(scan: Scan, settings: StepSettings, qc_height_km: Any, *, flags_only: 
             : max((place + 1 for place, step in enumerate(steps) if step.is_test or step.name == "protect"), default=0)
         ]
     reads = reads_phase(settings) or any(step.run and _FROM_PHASE & {*step.needs, *step.reads} for step in steps)
+    if settings.runs("auto") or any(step.name == SCORE for step in steps):
+        verdict.score = auto.scores(verdict)
+    if settings.runs("auto") and "PH" in verdict.fields:  # so that false echo has no part in PH, SD and KD
+        phase, least = verdict.fields["PH"], settings.auto.min_score
+        verdict.fields["PH"] = auto.without_false_echo(values=phase, score=verdict.score, least=least)
     judge_along_rays(verdict, flags_only and not reads)
     real = reduce(or_, map(scan.has, REFLECTIVITIES)) | scan.is_blind  # neither padding nor without any echo
     for step in steps:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import create_model
 
 from ..model.strict import StrictModel, any_case, says
-from . import along_ray, areas, dealias, neighbourhood, speckle, spike
+from . import along_ray, areas, auto, dealias, neighbourhood, speckle, spike
 from .step import Height, Step
 
 BUILT_IN = tuple(
     sorted(
-        (step for module in (along_ray, areas, spike, neighbourhood, speckle, dealias) for step in module.STEPS),
+        (step for module in (along_ray, areas, spike, neighbourhood, auto, speckle, dealias) for step in module.STEPS),
         key=lambda step: step.order,
     )
 )
-PROFILES = ("paper", "enhanced")
+PROFILES = ("paper", "enhanced", "auto")
 
 
 @cache
@@ -43,8 +43,8 @@ class StepSettings(StrictModel):
     """What all steps share. `with_tables` adds a table for each."""
 
     steps: ClassVar[tuple[Step, ...]] = ()
-    profile: Annotated[Literal["paper", "enhanced"], any_case(*PROFILES)] = says(
-        "paper", "paper, or enhanced to add protect, spike, neighbourhood and speckle"
+    profile: Annotated[Literal["paper", "enhanced", "auto"], any_case(*PROFILES)] = says(
+        "paper", "paper; enhanced, to add protect, spike, neighbourhood and speckle; or auto, for a learnt test"
     )
     calibration: Calibration = Calibration()
     qc_height: QcHeight = QcHeight()
@@ -57,6 +57,8 @@ class StepSettings(StrictModel):
 
     def runs(self, step: str) -> bool:
         """Whether a test or step is on, by its own switch or by the profile."""
+        if step.lower() in self.auto.replaces and self.runs("auto"):
+            return False
         enabled = getattr(self, step.lower()).enabled
         return step.lower() in _of_profile(self.profile) if enabled is None else bool(enabled)
 

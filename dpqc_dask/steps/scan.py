@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.fields import FIELDS, REFLECTIVITIES, field_bits
+from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, is_masked
 from ..model.flags import BIT, FURTHER
 from ..model.volume import Sweep, Volume
 from .gates import has_data, keep_passed
@@ -41,6 +41,7 @@ class Scan:
     facts: dict[str, Any] = field(default_factory=dict)  # for each sweep, of those in FACTS that the data give
     ray_time: Any = None  # in ns since 1970
     ray_nyquist: Any = None  # NaN where it is the sweep's
+    scores: dict[Any, Any] = field(default_factory=dict)  # the last of the learnt test, by the settings behind them
     _has: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -101,6 +102,7 @@ class Verdict:
     fields: dict[str, xr.Variable]  # calibrated and derived, but not yet masked
     flags: Any = None
     restored: Any = None
+    score: Any = None  # of the learnt test
     skipped: Any = 0  # per sweep, the bits of the tests that lacked their field
     lacking: Any = False  # for each sweep, whether the step whose turn it is has to skip it
     derived: dict[str, Any] = field(default_factory=dict)  # for each sweep, whether it has that field
@@ -140,7 +142,7 @@ class Verdict:
                 and values.dims == self.flags.dims
             ):
                 keep_passed.gufunc(values.data, np.ascontiguousarray(self.flags.data), values.data)
-            elif name not in FIELDS or FIELDS[name].masked:
+            elif is_masked(name):
                 fields[name] = keep_passed(values=values, flags=self.flags)
         return fields
 

@@ -123,10 +123,12 @@ LATER_COLUMNS = {
     "further_steps": Array(_PER_VOLUME, "string", "", {"long_name": "JSON on what each further step did"}),
     "edited": Array(_PER_VOLUME, "string", "", {"long_name": "how it differs from what its source gives"}),
     "codings": Array(_PER_VOLUME, "string", "", {"long_name": "in a raw store, JSON on each code's exact value"}),
+    "dr_level": Array(_PER_VOLUME, "float32", math.nan, {"long_name": "DR of light precipitation", "units": "dB"}),
+    "dr_gates": Array(_PER_VOLUME, "int32", 0, {"long_name": "gates that dr_level is from"}),
     "damage": Array(_PER_VOLUME, "string", "", {"long_name": "why a repair has marked the volume to be redone"}),
 }
 COLUMNS |= LATER_COLUMNS
-TABLES = ("gate_counts", "rain", "rain_sweep")
+TABLES = ("gate_counts", "rain", "rain_sweep", "dr_level", "dr_gates")
 
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}

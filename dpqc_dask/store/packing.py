@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.compiled import jit
-from ..model.fields import FIELDS
+from ..model.fields import FIELDS, is_masked
 from .chunks import Index, encode
 from .layout import BULK, MISSING, TILE, bulk_array
 
@@ -64,7 +64,8 @@ def pack_sweep(
         for name, values in fields.items():
             if name not in FIELDS:
                 further, tile = bulk_array(name), values[window]
-                if (held := (flags[window] == 0) & (tile == tile) if tile.dtype.kind == "f" else tile).any():
+                shown = flags[window] == 0 if tile.dtype.kind == "f" and is_masked(name) else True
+                if (held := shown & (tile == tile) if tile.dtype.kind == "f" else tile).any():
                     padded = np.full(TILE, further.fill, further.numpy_dtype)
                     np.copyto(padded[: tile.shape[0], : tile.shape[1]], tile, where=held)
                     yield name, place, encode(padded)

@@ -1,0 +1,153 @@
+"""`survey`: each radar's calibration and each day's melting level, from a sample of the volumes."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...catalog.inputs import Campaign, Inputs, Request, gather
+from ...catalog.listing import Item
+from ...catalog.plan import Plan
+from ...catalog.schedules import SURVEY_COLUMNS
+from ...files.storage import PathLike
+from ...model.errors import DpqcError, ReadError, UsageError, cause_of, warn
+from ...model.options import picked, takes
+from ...run.batch import Failure, Job
+from ...run.clusters import Compute, Workers
+from ...run.dispatch import Progress, map_items
+from ...run.grouping import assembled
+from ...run.packing import warm_up
+from ...run.preview import outline_of
+from ...run.tasks import ReadingJob
+from ...settings import Settings
+from ..tables import kind_by_ending, write_table
+from .days import Day, add_clutter_levels, summed_up
+from .evidence import Evidence, evidence_in
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ENDINGS = ("csv", "parquet", "json", "html")
+SiteDay = tuple[str, date]
+
+
+@takes(Request, Compute, without=("soundings", "calibration"))
+def survey(
+    inputs: Inputs,
+    output: PathLike | Iterable[PathLike] | None = None,
+    settings: Settings | PathLike | None = None,
+    *,
+    per_day: int = 8,
+    progress: Progress | None = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """A row for each site and day: the offset to add to DR, the melting level, and the level of fixed clutter.
+
+    A cell is missing where there is no evidence. Each `output` ends in .csv, .parquet, .json or .html; the CSV serves
+    as `calibration` and as `soundings`. Files that failed are in `attrs["failed"]`. docs/survey.md has the columns.
+    """
+    outputs = [output] if isinstance(output, str | os.PathLike) else list(output or ())
+    kinds, where = [kind_by_ending(path, _ENDINGS) for path in outputs], picked(Compute, options)
+    if per_day < 1:
+        raise UsageError("a survey needs at least one volume per day")
+    campaign, failed = gather(inputs, picked(Request, options, settings=settings)), dict[str, str]()
+    days: dict[SiteDay, Day] = {}
+    with where.start(len(campaign.items)) as workers:
+        campaign.items = assembled(campaign.items, campaign.plans, workers, where.timeout)
+        sample = _sample(campaign, per_day, workers, where.timeout, failed)
+        day_of = {item.name: day for day, items in sample.items() for item in items}
+        awaited, found = Counter(day_of.values()), defaultdict[SiteDay, list[Evidence]](list)
+        items = [item for own in sample.values() for item in own]
+        for item, result in map_items(workers, _Surveying(campaign.plans), items, where.timeout, progress):
+            day = day_of[item.name]
+            if isinstance(result, Failure):
+                failed[item.name] = result.cause
+            elif result:
+                found[day].append(result)
+            awaited[day] -= 1
+            if not awaited[day]:  # so that memory holds a map for each day, and not for each volume
+                days[day] = summed_up(sorted(found.pop(day, []), key=lambda one: one.time))
+    if not any(day.row["volumes"] for day in days.values()):
+        if failed:
+            raise ReadError("no volume could be used; the first was {}: {}".format(*next(iter(failed.items()))))
+        raise UsageError("no volume of the inputs fits the chosen sites and times")
+    if failed:
+        warn(f"{len(failed)} files failed and are left out of the survey")
+    table = _table(days)
+    table.attrs = {"failed": failed}
+    for path, kind in zip(outputs, kinds, strict=True):
+        if kind == "html":
+            from .page import write_page
+
+            write_page(table, path)
+        else:
+            write_table(table, path)
+    return table
+
+
+@dataclass
+class _Placing(Job):
+    """For a file whose name does not tell its site and time."""
+
+    plans: list[Plan]
+
+    def process(self, item: Item, fetched: Any) -> tuple[str, datetime, str] | Failure | None:
+        outline = outline_of(item, self.plans)
+        if isinstance(outline, DpqcError):
+            return Failure(cause_of(outline))
+        if outline is None:
+            return None
+        first = outline.sweeps[0]  # an RHI's azimuth may follow the storms, but a PPI's elevation tells its task
+        return outline.site, outline.time, f"{first.grid} {first.fixed_angle * (first.grid.mode != 'rhi'):.0f}"
+
+
+class _Surveying(ReadingJob):
+    def warm_up(self) -> None:
+        warm_up([Settings(profile="auto")])
+
+    def process(self, item: Item, fetched: Any) -> Evidence | None:
+        loaded = self.load(item, fetched)
+        return evidence_in(loaded.volume, loaded.effective.settings) if loaded else None
+
+
+def _sample(
+    campaign: Campaign, per_day: int, workers: Workers, timeout: float, failed: dict[str, str]
+) -> dict[SiteDay, list[Item]]:
+    """Spread over the day, for each kind of scan, so that a rare vertical scan is not passed over."""
+    named = [(item, (item.site, item.time, "")) for item in campaign.items if item.site and item.time and not item.raw]
+    others = [item for item in campaign.items if item.raw or not (item.site and item.time)]
+    scans = defaultdict[tuple[SiteDay, str], dict[datetime, Item]](dict)
+    placed = [*named, *map_items(workers, _Placing(campaign.plans), others, timeout, None)]
+    for item, place in sorted(placed, key=lambda entry: entry[0].name):
+        if isinstance(place, Failure):
+            failed[item.name] = place.cause
+        elif place:
+            site, time, kind = place
+            scans[(site, time.date()), kind].setdefault(time, item)
+    sample = defaultdict[SiteDay, list[Item]](list)
+    for (day, _), items in sorted(scans.items()):
+        times, count = sorted(items), min(per_day, len(items))
+        sample[day] += [items[times[int((place + 0.5) * len(times) / count)]] for place in range(count)]
+    return sample
+
+
+def _table(days: dict[SiteDay, Day]) -> "pd.DataFrame":
+    import pandas as pd
+
+    by_site = defaultdict[str, list[Day]](list)
+    for (site, _), day in days.items():
+        by_site[site].append(day)
+    for own in by_site.values():
+        add_clutter_levels(own)
+    # At noon, a row is the nearest sounding for all of its day.
+    rows = [{"site": site, "date": str(when), "time": "12:00"} | day.row for (site, when), day in sorted(days.items())]
+    table = pd.DataFrame(rows).reindex(columns=list(SURVEY_COLUMNS))
+    for name in SURVEY_COLUMNS[3:]:
+        whole = name.endswith(("_m", "gates", "volumes", "cells"))
+        values = np.round(table[name].astype(float), 0 if whole else 3 if "rh" in name else 2) + 0.0
+        table[name] = values.astype("Int64") if whole and not name.endswith("_m") else values
+    return table

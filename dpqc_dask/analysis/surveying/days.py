@@ -1,0 +1,78 @@
+"""From the evidence of single volumes to a row for each site and day."""
+
+import math
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .evidence import KINDS, Evidence, Piece
+
+ABOVE_DIP_M = 300  # snow falls about this far from the 0 C level before RH is lowest
+FEWEST_DR_GATES = 500
+_CLUTTER_DBZ, _FEWEST_CELLS, _LEAST_SEEN = 20.0, 20, 0.8
+_SAME_ELEVATION = 0.15
+
+
+@dataclass
+class Day:
+    row: dict[str, Any]
+    clutter: np.ndarray | None = None
+    elevation: float = math.nan
+
+
+def _median(maps: list[np.ndarray]) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a cell may never be seen
+        return np.asarray(np.nanmedian(np.array(maps, np.float32), 0), np.float16)
+
+
+def summed_up(volumes: list[Evidence]) -> Day:
+    day = Day({"volumes": len(volumes)} | _offset([piece for one in volumes for piece in one.pieces]))
+    if dips := [one.dip for one in volumes if one.dip]:
+        heights, depths, gates = np.transpose(dips)
+        layer = float(np.median(heights))
+        day.row |= {
+            "melting_level_m": layer + ABOVE_DIP_M, "melting_layer_m": layer, "melting_spread_m": np.ptp(heights) / 2,
+            "melting_rh_dip": np.median(depths), "melting_gates": gates.sum(), "melting_volumes": len(dips),
+        }  # fmt: skip
+    if seen := [(one.clutter_elevation, one.clutter) for one in volumes if one.clutter is not None]:
+        day.elevation = min(elevation for elevation, _ in seen)
+        day.clutter = _median([own for elevation, own in seen if elevation <= day.elevation + _SAME_ELEVATION])
+    return day
+
+
+def _offset(pieces: list[Piece]) -> dict[str, Any]:
+    """A vertical scan settles it. Otherwise snow counts twice, since the DR of rain varies with its drops."""
+    by_kind = {kind: [piece for piece in pieces if piece.kind == kind] for kind in KINDS}
+    by_kind = {kind: own for kind, own in by_kind.items() if sum(piece.gates for piece in own) >= FEWEST_DR_GATES}
+    if not by_kind:
+        return {}
+    means = {
+        kind: np.average([piece.offset for piece in own], weights=[piece.gates**0.5 for piece in own])
+        for kind, own in by_kind.items()
+    }
+    kinds = ["vertical"] if "vertical" in means else list(means)
+    used = [piece for kind in kinds for piece in by_kind[kind]]
+    return {f"dr_{kind}": mean for kind, mean in means.items()} | {
+        "dr": np.average([means[kind] for kind in kinds], weights=[1 + (kind == "snow") for kind in kinds]),
+        "dr_spread": np.std([piece.offset for piece in used], ddof=1) if len(used) > 1 else math.nan,
+        "dr_gates": sum(piece.gates for piece in used),
+    }
+
+
+def add_clutter_levels(days: list[Day]) -> None:
+    """For the days of one site. All are measured on the same cells, so that their levels can be compared."""
+    elevations = Counter(round(day.elevation, 1) for day in days if day.clutter is not None)
+    usual = min(elevations, key=lambda angle: (-elevations[angle], angle), default=math.nan)
+    maps = [
+        (day, day.clutter) for day in days if day.clutter is not None and abs(day.elevation - usual) <= _SAME_ELEVATION
+    ]
+    if not maps:
+        return
+    fixed = _median([own for _, own in maps]) >= _CLUTTER_DBZ
+    for day, own in maps:
+        seen = own[fixed & np.isfinite(own)].astype(float)
+        if seen.size >= max(_FEWEST_CELLS, _LEAST_SEEN * fixed.sum()):
+            day.row |= {"clutter_dbz": np.percentile(seen, 95), "clutter_cells": seen.size}

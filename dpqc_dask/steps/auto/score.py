@@ -1,0 +1,64 @@
+"""The score of each gate, from 0 for false echo to 1 for precipitation."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from ..across import ring
+from ..beam import height_km
+from ..kernel import OUT, Angles, Bits, Core, Kernel, Number, RayValues, SweepValues, Switch
+from .context import in_context
+from .features import ECHO, STRONG, STRONG_DBZ, WITH_RH, describe_cells, gates_per_cell
+from .network import log_odds
+
+READS = ("DR", "RH", "PH", "VR")  # in the order of their bits in `has`
+DUAL_POL_SHARE = 0.5
+FULL_PATCH_KM2, FULL_UPRIGHT_KM2 = 20.0, 5.0  # on a map, and in an RHI or a vertical scan
+STEPS_OF_SCORE = 1000  # it is rounded before it is tested, so that a stored score tells what became of its gate
+MELTING_LAYER_KM = (-1.0, 0.2)  # about the melting level
+MELTING_BONUS = 1.0  # in log odds
+CLUTTER_KM = 1.0  # above the radar; a melting layer that is lower earns no bonus
+
+
+@Kernel
+def score_gates(
+    cz: SweepValues, dr: SweepValues, rh: SweepValues, ph: SweepValues, vr: SweepValues, has: Bits, angle: Angles,
+    elevation: Angles, range_m: RayValues, period: Number, altitude_m: Number, melting_level_m: Number,
+    is_rhi: Switch, with_weak: Switch, weights: Annotated[np.ndarray, Core("f4", ("kind", "weight"))],
+    out: Annotated[SweepValues, OUT],
+) -> None:  # fmt: skip
+    """NaN without echo. Cells of weak echo alone are scored only `with_weak`, which changes no other score."""
+    rays, cells, features = describe_cells(
+        cz, dr if has & 1 else dr[:0], rh if has & 2 else rh[:0], ph if has & 4 else ph[:0], vr if has & 8 else vr[:0],
+        angle, elevation, range_m, period, -np.inf if with_weak else STRONG_DBZ,
+    )  # fmt: skip
+    out[:] = np.nan
+    if not rays.size:
+        return
+    odds, is_dual = np.empty(rays.size, np.float32), features[WITH_RH] >= DUAL_POL_SHARE
+    log_odds(weights[0], features, np.flatnonzero(is_dual), odds)
+    log_odds(weights[1], features, np.flatnonzero(~is_dual), odds)
+
+    order, angles, spacing = ring(angle)
+    count, length = order.size // 3, gates_per_cell(range_m)
+    place_of = np.zeros(angle.size, np.int32)
+    place_of[order[:count]] = np.arange(count)
+    follows = angles[count : 2 * count] - angles[count - 1 : 2 * count - 1] < 2.5 * spacing
+    cell_km = length * (range_m[1] - range_m[0]) / 1000 if range_m.size > 1 else 1.0
+    full = FULL_UPRIGHT_KM2 if is_rhi or elevation[rays[0]] > 80 else FULL_PATCH_KM2
+    sizes = (range_m[cells * length] / 1000 + cell_km / 2) * (cell_km * math.radians(spacing) / full)
+    strong, settled = np.flatnonzero(features[STRONG]), odds
+    if strong.size < rays.size:
+        settled = in_context(odds, np.arange(rays.size), place_of[rays], cells, sizes * features[ECHO], follows)
+    settled[strong] = in_context(odds, strong, place_of[rays], cells, sizes * features[STRONG], follows)
+
+    melting_km = (melting_level_m - altitude_m) / 1000
+    bottom, top = max(CLUTTER_KM, melting_km + MELTING_LAYER_KM[0]), melting_km + MELTING_LAYER_KM[1]
+    for row in range(rays.size):
+        ray, start, own = rays[row], cells[row] * length, settled[row]
+        if top > bottom and bottom <= height_km(range_m[start], math.sin(math.radians(elevation[ray])), 0.0) <= top:
+            own += np.float32(MELTING_BONUS)
+        score = np.rint(STEPS_OF_SCORE / (1 + math.exp(-own))) / STEPS_OF_SCORE
+        for gate in range(start, min(start + length, range_m.size)):
+            out[ray, gate] = score if cz[ray, gate] == cz[ray, gate] else np.nan
