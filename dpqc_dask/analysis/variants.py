@@ -73,6 +73,7 @@ def whatif(
         for variant in variants:
             with blaming(f"--vary {label(variant)}"):
                 used.append(base.updated(variant))
+                used[-1].warn_of_idle_limits()
     if sample is not None and sample < 1:
         raise UsageError("a sample needs at least one volume")
 

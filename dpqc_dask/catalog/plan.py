@@ -110,6 +110,8 @@ class Plan:
                 with blaming(f"windows[{number}]"):
                     for time in (window.start or datetime.min, window.end or datetime.max):
                         self._check_id(self._at(site, time), radar)
+        for resolved in self._resolved.values():
+            resolved.settings.warn_of_idle_limits()
 
     @staticmethod
     def _check_id(resolved: Resolved, common: Settings) -> None:

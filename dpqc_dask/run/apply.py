@@ -56,6 +56,8 @@ def apply_qc(
     loaded = load_plugins(plugins)
     settings = None if settings is None else as_settings(settings, loaded)
     custom = settings.fields if settings else {}
+    if settings:
+        settings.warn_of_idle_limits()
     origins = {path: source_format(sweep, root_attrs) for path, sweep in sweeps.items()}
     _warn_of_shifted_rays(sweeps, origins)
     sweeps = {path: conformed(sweep, custom, origins[path]) for path, sweep in sweeps.items()}

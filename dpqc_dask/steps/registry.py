@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import create_model
 
+from ..model.errors import warn
 from ..model.strict import StrictModel, any_case, says
 from . import along_ray, areas, auto, dealias, neighbourhood, speckle, spike
 from .step import Height, Step
@@ -65,6 +66,17 @@ class StepSettings(StrictModel):
     @property
     def active_steps(self) -> list[Step]:
         return [step for step in self.steps if self.runs(step.key)]
+
+    def warn_of_idle_limits(self) -> None:
+        """A threshold of a test that `auto` replaces would otherwise be set in vain, and silently."""
+        idle = [
+            f"{test}.{key}"
+            for test in (self.auto.replaces if self.runs("auto") else ())
+            for key in getattr(self, test).model_dump(exclude_defaults=True)
+            if key in ("min", "max", "dr", "dbz") and (test, key) != ("sd", "max")  # which also decides KD
+        ]
+        if idle:
+            warn(f"{', '.join(idle)} will have no effect, since auto replaces that test; take it out of auto.replaces")
 
     def height_km(self, melting_level_m: float) -> float:
         """The QC height under a melting level, or the fixed one if that is NaN."""

@@ -1,0 +1,150 @@
+"""`survey`, and the warning of a biased DR."""
+
+import warnings
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import START, dpqc, real_data, real_file, small_volume, stacks_of, write_series, write_uf
+
+from dpqc_dask import DpqcWarning, Settings, open_store, report, reprocess, survey
+from dpqc_dask.analysis.tables import write_table
+from dpqc_dask.catalog.melting import load_melting_levels
+from dpqc_dask.catalog.schedules import read_calibration
+from dpqc_dask.errors import UsageError
+from dpqc_dask.export.cfradial import encode_cfradial
+from dpqc_dask.model.selection import Selection
+from dpqc_dask.read.decode import read_file
+from dpqc_dask.run.dr_bias import DrLevels
+
+
+def changed(volume, days=0, sweeps=slice(None), **offsets):
+    def change(sweep):
+        fields = {name: sweep.values(name) + np.float32(offsets.get(name, 0)) for name in sweep.fields}
+        return replace(sweep, fields=fields, time=sweep.time + np.timedelta64(days, "D"))
+
+    later = volume.time + timedelta(days=days)
+    return replace(volume, sweeps=[change(sweep) for sweep in volume.sweeps[sweeps]], start=later)
+
+
+def write_cfradial(path, volume):
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(encode_cfradial(volume, list(volume.sweeps[0].fields)))
+
+
+@pytest.fixture(scope="module")
+def surveyed():
+    names = "KLBB KLOT20210729 KLOT20210215 KVBX20190501 KLSX KLIX cor-main SUR210819000227 SUR210819000847 sgpxsapr"
+    table = survey([real_file(name) for name in names.split()], workers=0)
+    return table.set_index(table["site"] + " " + table["date"].str[:7])
+
+
+@pytest.mark.parametrize(
+    ("day", "offset", "dip"),
+    [
+        ("KLBB 2016-06", 0.0, 3650),
+        ("KLOT 2021-07", 0.15, 4550),
+        ("KLOT 2021-02", -0.13, None),
+        ("SURGAVERE 2021-08", 2.1, 2350),
+        ("COROZAL 2013-11", -1.5, 4250),
+        ("XSAPR_1 2020-02", -2.68, None),
+        ("KVBX 2019-05", None, None),
+        ("KLSX 2013-02", None, None),
+        ("KLIX 2005-08", None, None),
+    ],
+)
+def test_offsets_and_melting_layers_of_real_days(surveyed, day, offset, dip):
+    row = surveyed.loc[day]
+    assert row["dr"] == pytest.approx(np.nan if offset is None else offset, abs=0.2, nan_ok=True)
+    assert row["melting_layer_m"] == pytest.approx(dip or np.nan, abs=150, nan_ok=True)
+    assert 100 <= row["melting_level_m"] - dip <= 500 if dip else np.isnan(row["melting_level_m"])
+
+
+def test_evidence_that_disagrees_shows_in_the_spread(surveyed):
+    assert surveyed["dr_spread"]["COROZAL 2013-11"] > 0.5 > 0.15 > surveyed["dr_spread"]["KLBB 2016-06"]
+
+
+def test_added_offsets_are_recovered(tmp_path):
+    volume = read_file([real_file("KLBB")], Settings().updated({"max_range_km": 120}))
+    for day, offsets in enumerate([{}, {"DR": -2.5}, {"DR": 1.3, "DZ": 3}]):
+        write_cfradial(tmp_path / "in" / f"{day}.nc", changed(volume, day, **offsets))
+    table = survey(tmp_path / "in", overrides="calibration.dr=1", workers=0)
+    np.testing.assert_allclose(table["dr"] - table["dr"][0], [0, 2.5, -1.3], atol=0.1)
+    np.testing.assert_allclose(table["clutter_dbz"] - table["clutter_dbz"][0], [0, 0, 3], atol=0.5)
+    assert abs(table["dr"][0]) < 0.2
+
+
+def test_the_table_steers_a_run_as_it_is(tmp_path, store):
+    files, table, page = sorted(real_data().glob("sigmet/SUR*")), tmp_path / "s.csv", tmp_path / "s.html"
+    warned = dpqc("run", *files, "-o", store, "--workers", 0).stderr
+    assert warned.count("the DR of SURGAVERE reads about 2.1 dB too low") == 1
+    assert "--set calibration.dr=2.1" in warned
+    report(store, page)
+    assert "the DR of SURGAVERE reads about 2.1 dB too low" in page.read_text()
+
+    dpqc("survey", *files, "-o", table, "-o", page, "--workers", 0)
+    assert page.read_text().count("data:image/png") == 1
+    done = dpqc("run", *files, "-o", store, "--calibration", table, "--soundings", table, "--workers", 0)
+    assert "warning" not in done.stderr
+    for stack in stacks_of(open_store(store)).values():
+        assert stack["melting_level"] == pd.read_csv(table)["melting_level_m"][0]
+    report(store, page)
+    assert "Biased DR" not in page.read_text()
+
+
+def test_a_row_serves_its_whole_day_and_a_blank_one_nothing(surveyed, tmp_path):
+    write_table(surveyed, path := tmp_path / "survey.csv")
+    with warnings.catch_warnings(action="error"):
+        levels, offsets = load_melting_levels(str(path), "", Selection()), read_calibration(str(path))
+    day = pd.Timestamp("2016-06-01").to_pydatetime()
+    found = [levels.nearest("KLBB", day + timedelta(hours=hours), 12) for hours in (-0.1, 0, 23.99, 24.1)]
+    assert [bool(level) for level in found] == [False, True, True, False]
+    assert offsets["KLSX", pd.Timestamp("2013-02-06").date()] == ()
+    write_table(surveyed.loc[["KLSX 2013-02"]], path)
+    with pytest.warns(DpqcWarning, match="gives no melting level"):
+        assert load_melting_levels(str(path), "", Selection()).by_site == {}
+
+
+def test_a_sample_of_each_day_is_read_on_workers(tmp_path, client):
+    folder = write_series(tmp_path / "in", 14, step=timedelta(hours=1))
+    write_series(folder, 1, "SIMB")
+    (folder / "broken.uf").write_bytes(b"UF" * 100)
+    with pytest.warns(DpqcWarning, match="1 files failed"):
+        table = survey(folder, tmp_path / "survey.parquet", per_day=3, client=client)
+    assert table[["site", "date", "volumes"]].to_numpy().tolist() == [
+        ["SIMA", "2013-05-20", 3], ["SIMA", "2013-05-21", 2], ["SIMB", "2013-05-20", 1],
+    ]  # fmt: skip
+    assert list(table.attrs["failed"]) == [str(folder / "broken.uf")]
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "survey.parquet"), survey(folder, per_day=3, workers=0))
+    with pytest.raises(UsageError, match="must end in"):
+        survey(folder, "survey.txt")
+
+
+@pytest.mark.parametrize("profile", ["paper", "enhanced", "auto"])
+def test_every_profile_warns_once_for_each_biased_site(tmp_path, store, profile):
+    for site, bias in (("SIMA", 0), ("SIMB", -2)):
+        for minutes in (0, 5):
+            volume = small_volume(START + timedelta(minutes=minutes), site, rays=360)
+            write_uf(tmp_path / "in" / f"{site}{minutes}.uf", changed(volume, DR=bias))
+    with pytest.warns(DpqcWarning) as caught:
+        summary = reprocess(tmp_path / "in", store, Settings(profile=profile), workers=0)
+    assert [str(one.message) for one in caught if "DR" in str(one.message)] == [summary.dr_biases["SIMB"]]
+
+
+def test_no_calibrated_radar_is_accused(real_store, tmp_path):
+    report(real_store, page := tmp_path / "report.html")
+    accused = [line.split("the DR of ")[1].split()[0] for line in page.read_text().splitlines() if "the DR of" in line]
+    assert accused == ["COROZAL", "SURGAVERE"]
+
+
+def test_good_years_do_not_hide_a_bad_week_and_advice_counts_the_offset_in_use():
+    levels = DrLevels()
+    for day in range(700):
+        levels.add("A", day * 86400, 2.2 if 31 <= day < 38 else 0.2, 5000, "{}")
+    levels.add("B", 0, 1.7, 5000, '{"calibration": {"dr": -1}}')
+    found = levels.warnings()
+    assert found["A"].startswith("on 7 of 700 wet days from 1970-02-01 the DR of A reads about 2.0 dB too high")
+    assert "--set" not in found["A"]
+    assert "--set calibration.dr=-2.5" in found["B"]
