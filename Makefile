@@ -9,6 +9,7 @@ FORMATS := level2 sigmet uf odim cfradial
 demo: $(VENV)/.installed
 	$(VENV)/bin/dpqc demo
 	@if [ -d "$(DATA)/level2" ]; then set -x; $(VENV)/bin/dpqc run $(foreach format,$(FORMATS),"$(DATA)/$(format)") -o out.zarr; fi
+	@printf '\nTo review the demo in a browser:\n%s\n' '$(VENV)/bin/dpqc review dpqc-demo/demo.zarr --catalog dpqc-demo/catalog.toml'
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest -n 2 --dist worksteal

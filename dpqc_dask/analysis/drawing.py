@@ -18,8 +18,7 @@ from ..model.fields import FIELDS, SCORE
 from ..model.flags import TESTS
 from ..model.times import iso
 from ..model.volume import Sweep, Volume
-from ..read.geometry import nearest_rays
-from ..steps.beam import EARTH_KM
+from .projection import Extent, extent_of, gates_at
 
 _REFLECTIVITY = ("HomeyerRainbow", -10.0, 70.0)
 _STYLES = {
@@ -43,12 +42,38 @@ def colours_of(further: Sequence[str] = ()) -> dict[str, str]:
     return colours | {"restored": "#00e5ff", "kept": "#b8b8b8"}
 
 
+def style_of(name: str, values: np.ndarray, nyquist: float) -> tuple[str, float, float]:
+    """A field's colour map and its limits."""
+    known = np.isfinite(values).any()
+    colours, low, high = _STYLES.get(name) or ("turbo", *(np.nanquantile(values, (0, 0.995)) if known else (0, 1)))
+    if name == "VR" and nyquist > 0:
+        low, high = -nyquist, nyquist
+    elif name == "VC":
+        high = 10 * math.ceil(np.nanquantile(abs(values), 0.999) / 10 + 1e-6) if known else 30
+        colours, low = _STYLES["VR"][0], -high
+    elif name == "PH" and known:
+        bottom, top = np.nanquantile(values, (0.005, 0.995))
+        low, high = 30 * math.floor(bottom / 30), 30 * math.floor(top / 30) + 30
+    return colours, float(low), float(high)
+
+
+def fates(flags: np.ndarray, restored: np.ndarray | None, further: Sequence[str]) -> np.ndarray:
+    """For each gate, the place in `colours_of` of what became of it."""
+    names = list(colours_of(further))
+    classes = np.full(flags.shape, names.index("kept"))
+    if restored is not None:
+        classes[restored != 0] = names.index("restored")
+    for place in reversed(range(len(TESTS) + len(further))):
+        classes[flags >> place & 1 == 1] = place
+    return classes
+
+
 @dataclass
 class View:
     """The ray and gate at each pixel of a map: one look-up draws a field far faster than a mesh."""
 
     rhi: bool
-    extent: tuple[float, float, float, float]
+    extent: Extent
     ray: np.ndarray
     gate: np.ndarray
     covered: np.ndarray
@@ -56,32 +81,9 @@ class View:
 
     @classmethod
     def of(cls, sweep: Sweep, altitude_m: float, echo: np.ndarray, max_range_km: float | None = None) -> "View":
-        """Unless a range is given, the map just holds nearly all of the `echo`."""
-        rhi = sweep.grid.mode == "rhi"
-        rays, gates = np.nonzero(echo if echo.any() else np.ones_like(echo))
-        slant, tilt = sweep.range[gates] / 1000.0, np.radians(sweep.elevation[rays])
-        vertical = sweep.grid.mode == "vertical"
-        along = slant if vertical else slant * np.cos(tilt)
-        reach = max_range_km or _rounded_up(float(np.quantile(abs(along), 0.99)))
-        if rhi:
-            heights = slant * np.sin(tilt) + slant**2 / (2 * EARTH_KM) + altitude_m / 1000
-            top = min(20.0, math.ceil(float(np.quantile(heights, 0.99))) + 1)
-            extent = (-reach if sweep.elevation.max() > 95 else 0.0, reach, 0.0, top)
-        else:
-            extent = (-reach, reach, -reach, reach)
+        extent = extent_of(sweep, altitude_m, echo, max_range_km)
         x, y = np.meshgrid(np.linspace(*extent[:2], _PIXELS), np.linspace(*extent[2:], _PIXELS))
-        if rhi:
-            arc, radius = x / EARTH_KM, EARTH_KM + y - altitude_m / 1000
-            across, up = radius * np.sin(arc), radius * np.cos(arc) - EARTH_KM
-            range_km, angle = np.hypot(across, up), np.degrees(np.arctan2(up, across))
-        else:
-            arc = np.hypot(x, y) / EARTH_KM
-            # A beam that points straight up has no map, so it is drawn by slant range.
-            range_km = EARTH_KM * np.sin(arc) / np.cos(arc + math.radians(sweep.fixed_angle * (sweep.fixed_angle < 80)))
-            angle = np.degrees(np.arctan2(x, y))
-        ray, near = _nearest(angle % 360, (sweep.elevation if rhi else sweep.azimuth) % 360)
-        gate = np.rint((range_km * 1000 - sweep.grid.first_gate) / sweep.grid.gate_spacing).astype(int)
-        return cls(rhi, extent, ray, gate.clip(0, sweep.gates - 1), near & (gate >= 0) & (gate < sweep.gates), vertical)
+        return cls(sweep.grid.mode == "rhi", extent, *gates_at(sweep, altitude_m, x, y), sweep.grid.mode == "vertical")
 
     def draw(self, axes: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
         image = np.where(self.covered, values[self.ray, self.gate], np.nan)
@@ -112,33 +114,12 @@ class View:
         attrs: Mapping[str, Any] | None = None,
     ) -> Any:  # fmt: skip
         """Returns the colour bar. A further field needs its `attrs`."""
-        known = np.isfinite(values).any()
-        colours, low, high = _STYLES.get(name) or ("turbo", *(np.nanquantile(values, (0, 0.995)) if known else (0, 1)))
-        if name == "VR" and nyquist > 0:
-            low, high = -nyquist, nyquist
-        elif name == "VC":
-            high = 10 * math.ceil(np.nanquantile(abs(values), 0.999) / 10 + 1e-6) if known else 30
-            colours, low = _STYLES["VR"][0], -high
-        elif name == "PH" and known:
-            bottom, top = np.nanquantile(values, (0.005, 0.995))
-            low, high = 30 * math.floor(bottom / 30), 30 * math.floor(top / 30) + 30
+        colours, low, high = style_of(name, values, nyquist)
         attrs = attrs or FIELDS[name].attrs
         shown = self.draw(
             axes, values, title or f"{name}: {attrs['long_name'][:44]}", cmap=colours, vmin=low, vmax=high
         )
         return colour_bar(axes, shown, name if attrs["units"] == "1" else attrs["units"])
-
-
-def _rounded_up(km: float) -> float:
-    step = 5 if km < 50 else 25
-    return max(step * math.ceil(km / step), 5.0)
-
-
-def _nearest(wanted: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest ray, and whether it is near enough. Gaps in a scan stay blank."""
-    steps = np.diff(np.unique(angles))
-    ray = nearest_rays(wanted, angles, reach=max(float(np.quantile(steps, 0.9)), 0.4) if steps.size else 0.5)
-    return ray, ray >= 0
 
 
 def colour_bar(axes: Axes, shown: Any, label: str) -> Any:
@@ -152,12 +133,7 @@ def draw_removal(
     view: View, axes: Axes, flags: np.ndarray, restored: np.ndarray | None, further: Sequence[str], title: str
 ) -> dict[str, int]:
     """Colour each gate with echo by what became of it, and count them."""
-    names = list(palette := colours_of(further))
-    classes = np.full(flags.shape, names.index("kept"))
-    if restored is not None:
-        classes[restored != 0] = names.index("restored")
-    for place in reversed(range(len(TESTS) + len(further))):
-        classes[flags >> place & 1 == 1] = place
+    names, classes = list(palette := colours_of(further)), fates(flags, restored, further)
     colours = ListedColormap(list(palette.values()))
     view.draw(axes, np.where(classes > 0, classes, np.nan), title, cmap=colours, vmin=-0.5, vmax=len(names) - 0.5)
     return dict(zip(names[1:], np.bincount(classes.ravel(), minlength=len(names))[1:].tolist(), strict=True))

@@ -1,5 +1,6 @@
 """Where a stack's gates are, and its rays on one grid of azimuths. Lazy data stay lazy."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +25,22 @@ _ATTRS = {
 }
 
 
+def gate_places(slant: Any, azimuth: Any, elevation: Any, radar: Sequence[Any]) -> dict[str, Any]:
+    """From range in m, angles in degrees, and the radar's POSITION."""
+    latitude, longitude, altitude = radar
+    azimuth, elevation, earth = np.radians(azimuth), np.radians(elevation), EARTH_KM * 1000
+    rise = np.sqrt(2 * earth * np.sin(elevation) * slant + slant**2 + earth**2) - earth
+    ground = earth * np.arcsin(np.cos(elevation) * slant / (earth + rise))
+    arc, start = ground / _RADIUS, np.radians(latitude)
+    sine = np.cos(arc) * np.sin(start) + np.sin(arc) * np.cos(start) * np.cos(azimuth)
+    east = np.arctan2(np.sin(arc) * np.sin(azimuth) * np.cos(start), np.cos(arc) - np.sin(start) * sine)
+    return {
+        "x": ground * np.sin(azimuth), "y": ground * np.cos(azimuth), "z": rise + altitude,
+        "gate_latitude": np.degrees(np.arcsin(sine)),
+        "gate_longitude": (np.degrees(east) + longitude + 180) % 360 - 180,
+    }  # fmt: skip
+
+
 def georeference(data: Data, like: xr.Dataset | None = None) -> Data:
     """The data with the coordinates x, y, z, gate_latitude and gate_longitude, on a 4/3 earth.
 
@@ -45,20 +62,8 @@ def georeference(data: Data, like: xr.Dataset | None = None) -> Data:
         return values.median([dim for dim in values.dims if dim not in data.dims])
 
     slant = range_in_metres(data.coords.to_dataset()).astype(float)
-    azimuth, elevation = (
-        np.radians(angle.astype(float)) for angle in (needed("azimuth"), needed("elevation", "fixed_angle"))
-    )
-    earth = EARTH_KM * 1000
-    rise: Any = np.sqrt(2 * earth * np.sin(elevation) * slant + slant**2 + earth**2) - earth
-    ground: Any = earth * np.arcsin(np.cos(elevation) * slant / (earth + rise))
-    arc, start = ground / _RADIUS, np.radians(needed("latitude"))
-    sine = np.cos(arc) * np.sin(start) + np.sin(arc) * np.cos(start) * np.cos(azimuth)
-    east = np.arctan2(np.sin(arc) * np.sin(azimuth) * np.cos(start), np.cos(arc) - np.sin(start) * sine)
-    places = {
-        "x": ground * np.sin(azimuth), "y": ground * np.cos(azimuth), "z": rise + needed("altitude"),
-        "gate_latitude": np.degrees(np.arcsin(sine)),
-        "gate_longitude": (np.degrees(east) + needed("longitude") + 180) % 360 - 180,
-    }  # fmt: skip
+    azimuth, elevation = (angle.astype(float) for angle in (needed("azimuth"), needed("elevation", "fixed_angle")))
+    places = gate_places(slant, azimuth, elevation, [needed(name) for name in POSITION])
     order = [dim for dim in ("time", "sweep", "ray", "azimuth", "elevation", "range") if dim in data.dims]
     ordered = {name: values.transpose(*order, ..., missing_dims="ignore") for name, values in places.items()}
     return data.assign_coords({name: xr.Variable(v.dims, v.data, _ATTRS[name]) for name, v in ordered.items()})

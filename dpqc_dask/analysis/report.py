@@ -66,7 +66,7 @@ def _may_concern(note: Note, selection: Selection) -> bool:
 def _overview(store: Folder, selection: Selection) -> _Overview | None:
     frames, totals, settings, levels = [], Totals([]), Counter[str](), DrLevels()
     for rows in selected_rows(store, selection):
-        for block in table_blocks(store, rows, ("settings", "partial", "melting_level")):
+        for block in table_blocks(store, rows, ("partial", "melting_level", *DrLevels.COLUMNS)):
             add_block(totals, rows.stack, block)
             settings.update(block["settings"])
             for row in zip(*(block[name].tolist() for name in DrLevels.COLUMNS), strict=True):

@@ -15,7 +15,7 @@ from ..model.selection import Selection, Sites
 from ..run.batch import Failure, Job
 from ..run.clusters import Compute
 from ..settings import Settings
-from ..store.layout import BLOCK, TABLES, Stack
+from ..store.layout import BLOCK, Stack
 from ..store.metadata import require_judged
 from ..store.packed import Part, further_steps
 from ..store.table import Columns, Rows, read_steadily, selected_rows
@@ -25,7 +25,7 @@ from .tables import Totals, chosen_groups, skip_counts
 if TYPE_CHECKING:
     import pandas as pd
 
-_COUNTED = (*TABLES, "time", "n_sweeps", "fixed_angle", "skipped_tests", "further_steps")
+_COUNTED = ("gate_counts", "rain", "rain_sweep", "time", "n_sweeps", "fixed_angle", "skipped_tests", "further_steps")
 
 
 @takes(Compute)

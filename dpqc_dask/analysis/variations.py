@@ -14,7 +14,7 @@ from ..settings.render import toml_value
 MAX_VARIANTS = 1000
 Vary = str | Iterable[str] | Mapping[str, Any]
 Variant = dict[str, Any]
-_AT_READING = re.compile(r"max_range_km|fields|radar|reading|qc_height\.max_age_hours")
+AT_READING = re.compile(r"max_range_km|fields|radar|reading|qc_height\.max_age_hours")
 
 
 def parse_variants(vary: Vary, grid: bool) -> list[Variant]:
@@ -27,7 +27,7 @@ def parse_variants(vary: Vary, grid: bool) -> list[Variant]:
     for key, values in pairs:
         key = key.strip().lower()
         with blaming(f"--vary {key}"):
-            if _AT_READING.match(key):
+            if AT_READING.match(key):
                 raise UsageError("this acts before the tests, so it takes a run of its own")
             listed = (
                 _values(values) if isinstance(values, str) else [getattr(v, "item", lambda v=v: v)() for v in values]

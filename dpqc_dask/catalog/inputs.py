@@ -148,7 +148,7 @@ def _plan(request: Request, selection: Selection, catalog: Catalog | None = None
             if len(plan.sites) < len(catalog.site_settings):
                 raise UsageError(f"two of the site_settings are for one site, among {', '.join(catalog.site_settings)}")
             plan.windows = catalog.windows
-            _check_sites(catalog, plan)
+            check_sites(catalog)
             plan.check()
         selection = _narrowed(selection, catalog) or selection
 
@@ -175,11 +175,14 @@ def _plan(request: Request, selection: Selection, catalog: Catalog | None = None
     return plan
 
 
-def _check_sites(catalog: Catalog, plan: Plan) -> None:
+def check_sites(catalog: Catalog) -> None:
     """A misspelt site would quietly get none of its settings."""
     if catalog.sites or all(archive.sites for archive in catalog.sources):
         known = {*catalog.sites, *(site for archive in catalog.sources for site in archive.sites)}
-        for site in (*plan.sites, *(site for window in plan.windows for site in window.sites)):
+        for site in (
+            *map(site_id, catalog.site_settings),
+            *(site for window in catalog.windows for site in window.sites),
+        ):
             if site not in known:
                 raise UsageError(
                     f"there are settings for {site}, which is none of its sites: {suggestion(site, sorted(known))}"

@@ -29,6 +29,9 @@ READING_KEYS = set(ReadSettings.model_fields)
 class Resolved:
     settings: Settings
 
+    def __hash__(self) -> int:
+        return hash(self.text)  # the settings hold dicts
+
     @cached_property
     def text(self) -> str:
         return self.settings.model_dump_json()

@@ -66,6 +66,11 @@ def raw_items(store: Folder, plan: int, selection: Selection, overpasses: Overpa
     return items
 
 
+def raw_store_in(name: str) -> str | None:
+    """The raw store that a recorded source lies in, if it does."""
+    return match.group(1) if (match := _NAME.fullmatch(name)) else None
+
+
 class RawSources:
     """Finds the volumes that a run's store names as lying in raw stores."""
 
@@ -73,9 +78,9 @@ class RawSources:
         self.options, self.stores = options, dict[str, dict[str, Item]]()
 
     def found(self, item: Item) -> Item:
-        if not (match := _NAME.fullmatch(item.name)):
+        if (url := raw_store_in(item.name)) is None:
             return item
-        if (url := match.group(1)) not in self.stores:
+        if url not in self.stores:
             self.stores[url] = {one.name: one for one in raw_items(Folder(url, self.options), 0, Selection(), None)}
         there = self.stores[url].get(item.name)
         return replace(there, plan=item.plan) if there else replace(item, problem="its raw store no longer has it")

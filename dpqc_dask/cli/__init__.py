@@ -13,7 +13,7 @@ import typer
 
 from .. import __version__
 from ..model.errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
-from . import analysis, processing, products, upkeep
+from . import analysis, processing, products, reviewing, upkeep
 from .output import log_to_terminal, tell
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for command in (
     processing.demo, processing.run, processing.ingest, processing.status, processing.settings, upkeep.verify,
     upkeep.remove, products.export, products.plot,
     products.explain, analysis.survey, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
+    reviewing.review,
 ):  # fmt: skip
     app.command()(command)
 

@@ -9,6 +9,7 @@ from ..model.errors import UsageError
 from ..model.options import picked, takes
 from . import options as o
 from .output import counted, progress_bar, say, say_failures, say_table
+from .reviewing import review_command
 
 if TYPE_CHECKING:
     from ..run.runner import Summary
@@ -132,3 +133,5 @@ def demo(output: o.OutFolder = "dpqc-demo", workers: o.Workers = None) -> None:
         summary, products = run_demo(output, workers, progress)
     _say_summary(summary, products["store"])
     say_table(("made", "where"), products.items(), text_columns=2)
+    say("\nTo look through the volumes, and remove the spikes that are left:")
+    say(review_command(products["store"], products["catalog"]))

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import uuid
 from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -43,7 +44,9 @@ def make_folder(folder: str, changed: set[str]) -> None:
         changed.add(parent)
 
 
-def write_files(files: Iterable[tuple[str, bytes]], *, durable: bool, drafts: str | None = None) -> None:
+def write_files(
+    files: Iterable[tuple[str, bytes]], *, durable: bool, drafts: str | None = None, keep_modes: bool = False
+) -> None:
     """Each file appears whole or not at all. Drafts lie beside their files, or in a folder that must exist."""
     waiting: list[tuple[str, str]] = []
     changed: set[str] = set()
@@ -54,6 +57,8 @@ def write_files(files: Iterable[tuple[str, bytes]], *, durable: bool, drafts: st
                 make_folder(folder, changed)
             waiting.append((draft := os.path.join(drafts or folder, f".{name}.{uuid.uuid4().hex[:12]}.tmp"), path))
             with open(draft, "wb") as file:
+                if keep_modes and os.path.exists(path):
+                    shutil.copymode(path, draft)
                 file.write(data)
         if durable:
             flush([draft for draft, _ in waiting])

@@ -15,8 +15,8 @@ from .errors import UsageError
 from .times import parse_time
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"), (codecs.BOM_UTF32_BE, "utf-32-be"), (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )  # fmt: skip
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\x1a": None})
 
@@ -30,13 +30,16 @@ def blaming(place: str) -> Iterator[None]:
         raise UsageError(f"{place}: {error}") from None
 
 
+def text_encoding(data: bytes) -> str:
+    """A byte order mark stays in the text as a character."""
+    unmarked = "utf-8" if b"\0" not in data[:2] else "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
+
+
 def decode_text(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # A legacy code page cannot be told from its bytes. That is harmless in comments and titles; values
     # go through `legible`.
-    text = data.decode(encoding, errors="replace")
+    text = data.decode(text_encoding(data), errors="replace")
     if "\0" in text:
         raise UsageError("this is not a text file")
     return re.sub(r"\r+\n|\r", "\n", text).translate(_LOOKALIKES)

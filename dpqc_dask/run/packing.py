@@ -16,6 +16,7 @@ from ..read import REVISIONS
 from ..settings import Settings
 from ..steps.dealias import volume as dealias
 from ..steps.dr_level import central_value, count_light_precipitation, empty_histogram
+from ..steps.lone_echo import LoneEcho
 from ..steps.pipeline import finish_volume, for_volume_steps, judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
@@ -120,7 +121,7 @@ class _Packer:
         self.row |= {"rain": np.zeros(len(ROWS)), "rain_sweep": -1, "skipped_tests": [0] * len(sweeps)}
         self.row["gate_counts"] = np.zeros((len(sweeps), len(ROWS), len(MEASURES)), np.uint32)
         self.arrays = defaultdict(dict, ray_tiles(sweeps))
-        self.sweeps, self.light_dr = 0, empty_histogram()
+        self.sweeps, self.light_dr, self.lone = 0, empty_histogram(), LoneEcho()
         self.attrs = {
             MASK_PREFIX * (step.attrs is None) + name: step.attrs
             or {"long_name": f"1 where the {name} test removed the gate"}
@@ -138,6 +139,7 @@ class _Packer:
         row["skipped_tests"][index] = int(verdict.skipped)
         if {"DR", "RH"} <= verdict.fields.keys():
             count_light_precipitation(*(verdict.fields[name].values for name in ("CZ", "DR", "RH")), self.light_dr)
+        self.lone.add(sweep, verdict.flags.values, is_lowest)
         if weights:
             row["rain"], row["rain_sweep"] = sum_rain(verdict, weights), index
         for name, done in self.done.items():
@@ -176,4 +178,4 @@ class _Packer:
             self.arrays[name] = self.arrays.pop(name, {})
         steps = json.dumps(self.done, separators=(",", ":")) if self.done else ""
         level = {"dr_level": central_value(self.light_dr), "dr_gates": int(self.light_dr.sum())}
-        return self.row | level | {"further_steps": steps, "further_attrs": self.attrs}
+        return self.row | level | {"lone_echo": self.lone.text, "further_steps": steps, "further_attrs": self.attrs}

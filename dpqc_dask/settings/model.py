@@ -24,7 +24,7 @@ _TAKEN = (
     "time range ray sweep azimuth elevation height altitude latitude longitude wavelength finished partial source "
     "settings sounding rain damage corrections prt flags further rhi skip steps plugins qc_flags qc_restored ray_time "
     "ray_nyquist nyquist_velocity melting_level fixed_angle sweep_number phase_period scan_rate pulse_width "
-    "edited codings x y z vc"
+    "edited codings x y z vc dr_level dr_gates lone_echo"
 )
 
 

@@ -132,7 +132,12 @@ def test_a_known_melting_level_helps_only_its_layer(klbb):
         ("2014-08-10", lambda s: (s["DZ"] >= 25) & (s["RH"] > 0.95), 0.99, 1),  # X band
         ("KLIX", lambda s: (s["DZ"] >= 25) & (s["range"] > 100e3), 0.97, 1),  # single-pol, and never trained on
         ("KLOT20201019", lambda s: (s["DZ"] >= 5) & (s["range"] < 60e3), 0, 0.01),  # birds
-        ("SUR210819000227", lambda s: (s["ZT"] >= 5) & (abs(s.azimuth - 120) < 25) & (s.range > 150e3), 0, 0.03),  # spikes
+        (
+            "SUR210819000227",
+            lambda s: (s["ZT"] >= 5) & (abs(s.azimuth - 120) < 25) & (s.range > 150e3),
+            0,
+            0.03,
+        ),  # spikes
     ],
 )
 def test_hard_kinds_of_echo(prefix, where, least, most):

@@ -1,0 +1,139 @@
+"""The catalog that a review adds windows to. Every byte that was in it stays."""
+
+import os
+import re
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..catalog.inputs import check_sites
+from ..catalog.toml import SHIPPED, Catalog, Window, catalog_location
+from ..files import disk
+from ..files.storage import Folder, Options, PathLike, absolute, attempt, is_remote
+from ..model.errors import ConflictError, UsageError, redact
+from ..model.text import blaming, decode_text, parse_toml, text_encoding
+from ..settings.render import flattened, toml_value
+
+
+def location_for(store: Folder, given: PathLike | None) -> str:
+    """Without a name, it lies beside a local store, or for a remote one in the current folder."""
+    if given is None:
+        stem = re.sub(r"\.zarr$", "", store.url, flags=re.IGNORECASE)
+        given = (stem.rpartition("/")[2] if store.remote else stem) + ".review.toml"
+    name = os.fspath(given)
+    location = catalog_location(name) or absolute(name)
+    if location.startswith(f"{SHIPPED}/"):
+        raise UsageError(f"{name} comes with the package; copy {location}, and give the copy")
+    if not location.lower().endswith(".toml"):
+        raise UsageError(f"{redact(name)}: a catalog's name ends in .toml")
+    return location if is_remote(location) else os.path.realpath(location)
+
+
+def window_lines(window: dict[str, Any]) -> list[str]:
+    return [f"{key} = {toml_value(value)}" for key, value in flattened(window).items()]
+
+
+def with_window(data: bytes, window: dict[str, Any]) -> bytes:
+    """In the file's own encoding and line ends."""
+    encoding = text_encoding(data)
+    errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+    text = data.decode(encoding, errors)
+    newline = match.group() if (match := re.search(r"\r*\n|\r", text)) else "\n"
+    key = next((key for key in tomllib.loads(decode_text(data)) if key.strip().lower() == "windows"), "windows")
+    lines = [*[""] * (not text.endswith(("\n", "\r"))), "", f"[[{key}]]", *window_lines(window), ""]
+    appended = (text + newline.join(lines)).encode(encoding, errors)
+    try:
+        tomllib.loads(decode_text(appended))
+    except tomllib.TOMLDecodeError:
+        return _in_inline_list(text, key, window).encode(encoding, errors)
+    return appended
+
+
+def _in_inline_list(text: str, key: str, window: dict[str, Any]) -> str:
+    import tomlkit
+
+    body = text.removeprefix("\ufeff")
+    try:
+        document: Any = tomlkit.parse(body)
+        document[key].append(tomlkit.value(toml_value(window)))
+    except ValueError:
+        raise UsageError("its list of windows cannot be added to; write them as [[windows]]") from None
+    return text[: len(text) - len(body)] + tomlkit.dumps(document)
+
+
+@dataclass(frozen=True)
+class Edit:
+    before: bytes | None  # None if it made the file
+    after: bytes
+    window: Window
+
+
+class CatalogFile:
+    def __init__(self, location: str, options: Options) -> None:
+        folder, _, self._key = location.rpartition("/")
+        self._folder, self.location = Folder(folder or "/.", options), location
+        self.edits: list[Edit] = []
+        self.seen: bytes | None = None
+        self.catalog: Catalog | None = None
+        self.reread()
+
+    def __str__(self) -> str:
+        return redact(self.location)
+
+    @property
+    def windows(self) -> list[Window]:
+        return self.catalog.windows if self.catalog else []
+
+    def _parsed(self, data: bytes) -> Catalog:
+        with blaming(str(self)):
+            check_sites(catalog := Catalog.checked(parse_toml(decode_text(data))))
+        return catalog
+
+    def _adopt(self, data: bytes | None) -> None:
+        self.catalog, self.seen = None if data is None else self._parsed(data), data
+
+    def reread(self) -> None:
+        self._adopt(self._folder.read(self._key))
+
+    def require_unchanged(self) -> None:
+        if (data := self._folder.read(self._key)) != self.seen:
+            self._adopt(data)
+            raise ConflictError(f"{self} has changed meanwhile, so nothing was done. It is now read again; try again")
+
+    def add(self, window: dict[str, Any], start: Callable[[], str], check: Callable[[list[Window]], object]) -> None:
+        """`start` gives the text of a new catalog. `check` may refuse its windows before they are written."""
+        self.require_unchanged()
+        before, base = self.seen, start().encode() if self.seen is None else self.seen
+        with blaming(str(self)):
+            after = with_window(base, window)
+        old, new = self._parsed(base), self._parsed(after)
+        if new.model_dump() != old.model_dump() | {
+            "windows": [w.model_dump() for w in (*old.windows, new.windows[-1])]
+        }:
+            raise UsageError(f"{self}: a window cannot be added without changing the rest; add it by hand")
+        check(new.windows)
+        self._write(after)
+        self.edits.append(Edit(before, after, new.windows[-1]))
+
+    def undo(self) -> Window:
+        if not self.edits:
+            raise UsageError("nothing has been saved that could be undone")
+        self.require_unchanged()
+        if self.seen != self.edits[-1].after:
+            raise ConflictError(f"{self} has been edited since that window was saved; take it out by hand")
+        self._write(self.edits[-1].before)
+        return self.edits.pop().window
+
+    def _write(self, data: bytes | None) -> None:
+        tag = self._folder.tag(self._key)
+        self.require_unchanged()  # again, since the checks can take seconds
+        if data is None:
+            self._folder.delete([self._key])
+        elif self._folder.remote:
+            self._folder.write_if(self._key, data, tag)
+        elif self.seen is not None and not os.access(self.location, os.W_OK):
+            raise UsageError(f"{self} is write-protected")
+        else:
+            attempt(self.location, lambda: disk.write_files([(self.location, data)], durable=True, keep_modes=True))
+        self._adopt(data)

@@ -1,0 +1,168 @@
+"""What a review knows of its store and catalog, and the changes that it makes to them."""
+
+import re
+import threading
+from typing import Any
+
+from ..catalog.toml import Scope, Window
+from ..files.storage import Folder, Options, PathLike
+from ..model.errors import StoreError, UsageError, cause_of, suggestion
+from ..model.text import blaming
+from ..model.times import iso
+from ..run.clusters import Compute
+from ..settings.plugins import Plugins, load_plugins
+from ..store.metadata import require_judged, site_names
+from ..store.notes import failures
+from .catalog_file import CatalogFile, location_for
+from .index import SiteIndex, time_of
+from .new_catalog import catalog_of
+from .ranking import failed, findings_of, ranked
+from .redo import Redo
+from .requests import Counting, Nothing, Saving
+from .sources import Sources
+from .windows import Due, Wishes, change_layer
+
+_POINTS = 1200
+
+
+class Desk:
+    """Its public methods that take a request are the page's."""
+
+    def __init__(
+        self, store: PathLike, catalog: PathLike | None = None, read_only: bool = False, compute: Compute | None = None,
+        plugins: Plugins = None, source_options: Options = None,
+    ) -> None:  # fmt: skip
+        self.store, self.read_only = require_judged(Folder(store)), read_only
+        self.compute = compute or Compute(workers=0)
+        self.file = CatalogFile(location_for(self.store, catalog), None)
+        if read_only and catalog is not None and self.file.seen is None:
+            raise UsageError(f"{self.file}: no such file")
+        self.wishes = Wishes(self.store, load_plugins(plugins))
+        self.sources = Sources(self.store, source_options, lambda: self.file.catalog)
+        self.redoing: Redo | None = None
+        self.sites: dict[str, SiteIndex] = {}
+        self._found: dict[str, list[dict[str, Any]]] = {}
+        self._changing = threading.RLock()
+        self.refresh(frozenset(site_names(self.store)))
+        if not self.sites:
+            raise StoreError(f"{self.store} holds no finished volume; dpqc status lists what failed")
+
+    def refresh(self, sites: frozenset[str]) -> None:
+        fresh = {site: SiteIndex(self.store, site) for site in sites}
+        self._found = self._found | {site: findings_of(index) for site, index in fresh.items()}
+        self._failures = [failed(note) for note in failures(self.store)]
+        self.sites = {site: index for site, index in sorted((self.sites | fresh).items()) if len(index)}
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.redoing and self.redoing.is_alive())
+
+    def site(self, name: str) -> SiteIndex:
+        if name and name not in self.sites:
+            raise UsageError(f"the store has no site {name}: {suggestion(name, self.sites)}")
+        return self.sites[name or next(iter(self.sites))]
+
+    def _due(self, windows: list[Window]) -> list[Due]:
+        with blaming(str(self.file)):
+            return [due for index in self.sites.values() for due in self.wishes.due(index, windows)]
+
+    def opened(self, request: Nothing) -> dict[str, Any]:
+        with self._changing:
+            try:
+                self.file.reread()
+            except UsageError as error:  # looking still works
+                return self.state(request) | {"problem": cause_of(error)}
+        return self.state(request)
+
+    def state(self, _: Nothing) -> dict[str, Any]:
+        busy, problem, due = self.is_busy, "", []
+        try:
+            due = [] if busy else self._due(self.file.windows)
+        except UsageError as error:
+            problem = cause_of(error)
+        last = self.file.edits[-1].window if self.file.edits else None
+        return {
+            "store": str(self.store), "catalog": str(self.file), "catalog_exists": self.file.seen is not None,
+            "read_only": self.read_only, "problem": problem, "sites": [_about(index) for index in self.sites.values()],
+            "findings": ranked([*self._failures, *(one for own in self._found.values() for one in own)]),
+            "due": {"volumes": len(due), "keys": sorted({key for one in due for key in one.keys})},
+            "undo": last and (last.note or "the last window"),
+            "redo": self.redoing and self.redoing.state | {"running": busy},
+        }  # fmt: skip
+
+    def progress(self, _: Nothing) -> dict[str, Any] | None:
+        return self.redoing.state if self.redoing else None
+
+    def timeline(self, scope: Scope) -> dict[str, list[int]]:
+        return self.site(scope.sites[0] if scope.sites else "").timeline(scope.start, scope.end, _POINTS)
+
+    def count(self, scope: Counting) -> dict[str, Any]:
+        return {"volumes": self._volumes_in(scope), "covers": bool(scope.time and scope.covers(scope.site, scope.time))}
+
+    def _volumes_in(self, scope: Scope) -> int:
+        return sum(len(self.site(site).between(scope.start, scope.end)) for site in {*scope.sites} or self.sites)
+
+    def _require_free(self) -> None:
+        if self.read_only:
+            raise PermissionError("this review was started with --read-only")
+        if self.is_busy:
+            raise UsageError("volumes are being redone; wait for that, or stop it")
+
+    def save(self, saving: Saving) -> dict[str, Any]:
+        with self._changing:
+            self._require_free()
+            if not (layer := change_layer(saving.change)):
+                raise UsageError("there is no change to save")
+            if not self._volumes_in(saving):
+                raise UsageError("no volume of the store lies within those sites and times")
+            note = " ".join(re.sub(r"[\x00-\x1f\x7f\ud800-\udfff]", " ", saving.note).split())
+            times = {"start": saving.start and str(saving.start), "end": saving.end and str(saving.end)}
+            window = {"note": note, "sites": saving.sites} | times | {"settings": layer}
+            self.file.add(
+                {key: value for key, value in window.items() if value},
+                lambda: catalog_of(self.store, self.sources.options),
+                self._due,
+            )
+            self.redoing = None
+        return self.state(Nothing())
+
+    def _start(self, due: list[Due]) -> None:
+        for one in due:
+            self.wishes.remember(one)
+        self.redoing = Redo(due, self.sites, self.sources, self.compute, self.refresh) if due else None
+        if self.redoing:
+            self.redoing.start()
+
+    def redo(self, request: Nothing) -> dict[str, Any]:
+        with self._changing:
+            self._require_free()
+            self.file.require_unchanged()
+            self.refresh(frozenset(due.site for due in self._due(self.file.windows)))  # a run may have done some
+            self._start(self._due(self.file.windows))
+        return self.state(request)
+
+    def undo(self, request: Nothing) -> dict[str, Any]:
+        """Volumes that were redone with the window are redone without it."""
+        with self._changing:
+            self._require_free()
+            window = self.file.undo()
+            due = self._due(self.file.windows)
+            self._start([one for one in due if one.redone and window.covers(one.site, one.time)])
+        return self.state(request)
+
+    def stop(self, _: Nothing) -> None:
+        if self.redoing and self.is_busy:
+            self.redoing.stopping = True
+
+    def close(self) -> None:
+        self.stop(Nothing())
+        if self.redoing:
+            self.redoing.join()
+
+
+def _about(index: SiteIndex) -> dict[str, Any]:
+    return {
+        "name": index.site, "volumes": len(index), "unfinished": index.unfinished,
+        "first": iso(time_of(index.times[0])), "last": iso(time_of(index.times[-1])),
+        "without_places": int((index.volumes["lone_echo"] == "").sum()),
+    }  # fmt: skip
