@@ -15,7 +15,7 @@ from ..store.notes import Note
 from .index import SiteIndex, time_of
 
 MOST_FINDINGS = 100  # of each site and kind
-_NEAR_SECONDS = 3600
+_NEAR_SECONDS = (3600, 86400)
 _SAME_AZIMUTH = 1.5
 _FEWEST_HEAVY = 100
 
@@ -81,7 +81,7 @@ def _episodes(series: pd.DataFrame, sign: _Sign) -> Iterator[tuple[float, int, i
 
 def _reach(times: np.ndarray) -> float:
     """How far apart in time two volumes may be, and still be neighbours."""
-    return max(_NEAR_SECONDS, 3 * float(np.median(np.diff(times)))) if len(times) > 1 else _NEAR_SECONDS
+    return float(np.clip(3 * np.median(np.diff(times)) if len(times) > 1 else 0, *_NEAR_SECONDS))
 
 
 def _neighbours(values: np.ndarray, times: np.ndarray, shifts: tuple[int, ...]) -> np.ndarray:
@@ -161,7 +161,7 @@ def _lone_echo(series: pd.DataFrame) -> Iterator[_Sign]:
 def _on_one_azimuth(rays: np.ndarray, times: np.ndarray) -> _Sign:
     sweep, azimuth, km = rays.T
     again = (abs((_neighbours(azimuth, times, (-2, -1, 1, 2)) - azimuth + 180) % 360 - 180) <= _SAME_AZIMUTH).any(0)
-    scores = (km >= np.where(again, 15, 40)) * (0.3 + 0.35 * np.minimum(km / 80, 1) + 0.3 * again)
+    scores = (km >= np.where(again, 20, 40)) * (0.2 + np.minimum(km / 100, 1) * (0.45 + 0.3 * again))
     # Azimuths that lie close together share a key.
     known = np.unique(azimuth[scores > 0])
     keys = np.r_[0, (np.diff(known) > _SAME_AZIMUTH).cumsum(), 0][np.searchsorted(known, azimuth)]

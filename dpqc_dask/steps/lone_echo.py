@@ -8,7 +8,7 @@ import numpy as np
 from ..model.compiled import jit
 from ..model.volume import PPI_MODES, Sweep
 
-BESIDE_DEG = 3.0
+BESIDE_DEG = 2.0
 SHORTEST_KM = 10.0
 CELL_DEG, CELL_KM = 3, 4
 _FEWEST_GATES, MOST_SPOTS = 4, 6
@@ -16,18 +16,22 @@ _FEWEST_GATES, MOST_SPOTS = 4, 6
 
 @jit
 def _longest_lone_ray(flags: np.ndarray, beside: int, fewest: int) -> tuple[int, int]:
-    """The ray with most kept gates that have none kept to either side, and their number."""
+    """The ray with most kept gates that have none kept to either side, and their number beyond chance."""
     rays, best, most = flags.shape[0], -1, fewest
     for ray in range(rays):
-        own, kept, lone = flags[ray], np.uint16(0), np.uint16(0)
+        own, kept, lone, one_side = flags[ray], np.uint16(0), np.uint16(0), np.uint16(0)
         for gate in range(own.size):
             kept = np.uint16(kept + np.uint16(own[gate] == 0))
         if kept > most:
             left, right = flags[(ray - beside) % rays], flags[(ray + beside) % rays]
             for gate in range(own.size):
-                lone = np.uint16(lone + np.uint16((own[gate] == 0) & (left[gate] != 0) & (right[gate] != 0)))
-            if lone > most:
-                best, most = ray, int(lone)
+                here, before, after = own[gate] == 0, left[gate] == 0, right[gate] == 0
+                lone = np.uint16(lone + np.uint16(here & ~before & ~after))
+                one_side = np.uint16(one_side + np.uint16(~here & (before ^ after)))
+            # In scattered echo, each of the three rays is alone as often as the others.
+            excess = np.int64(lone) - np.int64(one_side) // 2
+            if excess > most:
+                best, most = ray, int(excess)
     return best, most
 
 

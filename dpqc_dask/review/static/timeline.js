@@ -46,7 +46,7 @@ class Timeline extends Figure {
     if (frame.site !== this.site?.name) {
       this.site = this.state.sites.find((site) => site.name === frame.site);
       this.showAll();
-      this.list();
+      if ($("this-site").checked) this.list();
     } else if (now < start || now > end) {
       this.part("times").setv({ start: now - (end - start) / 2, end: now + (end - start) / 2 });
     }
