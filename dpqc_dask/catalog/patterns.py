@@ -80,7 +80,7 @@ class Pattern:
             if kind == "literal":
                 parts.append((text, re.escape(text)))
             elif kind == "wildcard":
-                parts.append((None, _WILDCARDS.get(text) or text.replace("[!", "[^").replace("\\", "\\\\")))
+                parts.append((None, _WILDCARDS.get(text) or _set_of(text)))
             elif kind == "site":
                 parts.append((None, f"(?P<site{len(parts)}>[A-Za-z0-9_]+?)"))
             else:
@@ -102,6 +102,10 @@ class Pattern:
             return Search(absolute(folder or "/"), re.compile(rest), depth)
         except re.error:
             raise UsageError(f"{redact(self.text)}: the brackets in this pattern are not a valid set") from None
+
+
+def _set_of(brackets: str) -> str:
+    return "[" + re.sub("^!", "^", re.sub(r"([\\\[])", r"\\\1", brackets[1:]))
 
 
 def captured(match: re.Match[str]) -> tuple[str | None, datetime | None]:

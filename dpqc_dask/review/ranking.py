@@ -120,14 +120,13 @@ def _heavy_removed(series: pd.DataFrame) -> _Sign:
     extra_share = extra / np.maximum(extra + kept, 1)
     unusual = (extra >= max(_FEWEST_HEAVY, usual)) & (extra_share >= 0.1)
     amid_rain = (removed >= _FEWEST_HEAVY) & (kept >= 5 * _FEWEST_HEAVY) & (share >= 0.15)
-    scores = np.where(
-        unusual, 0.45 + 0.5 * extra_share * np.minimum(np.log10(extra + 1) / 4, 1), amid_rain * (0.2 + 0.4 * share)
-    )
-    return _Sign(
-        "heavy rain removed",
-        scores,
-        lambda place: {"text": f"{removed[place]:,} gates of 35 dBZ and more ({share[place]:.0%} of them)"},
-    )
+    size = np.minimum(np.log10(extra + 1) / 4, 1)
+    scores = np.where(unusual, 0.45 + 0.5 * extra_share * size, amid_rain * (0.15 + 0.3 * share))
+
+    def detail(place: int) -> dict[str, Any]:
+        return {"text": f"{removed[place]:,} gates, or {share[place]:.0%} of those with 35 dBZ and more"}
+
+    return _Sign("heavy rain removed", scores, detail, unusual.astype(int))
 
 
 def _skips(series: pd.DataFrame) -> _Sign:

@@ -43,6 +43,8 @@ def change_layer(change: dict[str, Any]) -> Layer:
     layer = nested(change)
     if early := [key for key in flattened(layer) if AT_READING.match(key)]:
         raise UsageError(f"{early[0]} acts before the tests, so it takes a run of its own")
+    if unset := [key for key, value in flattened(layer).items() if value is None]:
+        raise UsageError(f"{unset[0]} needs a value")
     return layer
 
 

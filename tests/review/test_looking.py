@@ -1,0 +1,112 @@
+import base64
+
+import numpy as np
+import pytest
+from support import START, real_file, small_volume, write_uf
+
+from dpqc_dask import apply_qc, georeference, open_volume, read_volume, reprocess, whatif
+from dpqc_dask.review.desk import Desk
+from dpqc_dask.review.requests import Drag, Place, Point, View
+from dpqc_dask.review.viewer import Viewer
+
+
+@pytest.fixture
+def viewer(filled_store):
+    return Viewer(Desk(filled_store))
+
+
+def codes(frame, panel):
+    return np.frombuffer(base64.b64decode(frame["panels"][panel]["codes"]), "u1").reshape(frame["size"][::-1])
+
+
+@pytest.mark.parametrize(("prefix", "number"), [("KLBB", 0), ("KLBB", 8), ("MC3E_NPOL", 0)])
+def test_pixels_and_pointer_show_the_gate_that_lies_there(prefix, number, store):
+    reprocess(path := real_file(prefix), store, workers=0)
+    viewer, raw = Viewer(Desk(store)), read_volume(path)
+    measured, judged = (tree[f"sweep_{number}"].to_dataset() for tree in (raw, apply_qc(raw)))
+    places, flags = georeference(measured.assign(raw.to_dataset().coords)), judged["qc_flags"]
+    start = measured["ZT" if "ZT" in measured else "DZ"].values
+    viewer.source(Place())
+    for chosen in (flags.values == 0, (flags.values > 1) & np.isfinite(measured["RH"].values)):
+        for ray, gate in np.random.default_rng(0).choice(np.argwhere(chosen & (measured["range"].values > 5e3)), 4):
+            east, north, up = (float(places[name][ray, gate]) / 1000 for name in "xyz")
+            x, y = (np.hypot(east, north), up) if "elevation" in measured.dims else (east, north)
+            told = viewer.gate(Point(sweep=number, x=x, y=y))
+            assert (told["ray"], told["gate"]) == (ray, gate)
+            assert told["position"]["height_km"] == pytest.approx(up, abs=1e-3)
+            assert told["values"]["RH"] == pytest.approx(float(measured["RH"][ray, gate]), abs=6e-4)
+            failed = zip(flags.flag_meanings.split(), flags.flag_masks, strict=True)
+            assert told["failed"] == [name for name, bit in failed if flags.values[ray, gate] & bit]
+            box = x - 0.01, x + 0.01, y - 0.01, y + 0.01
+            frame = viewer.view(View(sweep=number, size=(9, 9), map=box, section=box))
+            assert (codes(frame, 0)[4, 4] - 1) / 254 * 80 - 10 == pytest.approx(start[ray, gate].clip(-10, 70), abs=0.2)
+            assert codes(frame, 1)[4, 4] == codes(frame, 0)[4, 4] * (not told["failed"])
+            assert [name for name, _ in frame["panels"][2]["keys"]] == (told["failed"] or ["kept"])[:1]
+
+
+@pytest.mark.parametrize(("profile", "key", "value"), [("paper", "rh.min", 0.7), ("auto", "auto.min_score", 0.99)])
+def test_a_trial_counts_what_whatif_does(series, store, profile, key, value):
+    reprocess(series, store, overrides={"profile": profile}, end=START, workers=0)
+    viewer = Viewer(Desk(store))
+    effect = viewer.effect(Place(change={key: value}))
+    base, varied = whatif(store, {key: [value]}, workers=0).query("test == 'kept'").itertuples()
+    assert effect["volume"] == {"kept": base.gates, "gained": varied.gates_gained, "lost": varied.gates_lost}
+    assert varied.gates != base.gates
+    assert effect["rain"][1] / effect["rain"][0] == pytest.approx(varied.rain_share / base.rain_share)
+    frame = viewer.view(View(change={key: value}))
+    assert key in [knob["key"] for knob in frame["knobs"]]
+    assert any("by the change" in name for name, _ in frame["panels"][2]["keys"])
+
+
+def _arc(first, last, near, far):
+    turn, km = np.radians(np.linspace(first, last, 20)), np.linspace(near, far, 20)
+    return list(zip(km * np.sin(turn), km * np.cos(turn), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("path", "azimuth", "range_km"),
+    [
+        (_arc(350, 380, 20, 60), [350, 20], [20, 60]),
+        (_arc(20, -10, 60, 20), [350, 20], [20, 60]),
+        (_arc(20, 350, 20, 60), [20, 350], [20, 60]),
+        (_arc(100, 110, 50, 51), [100, 110], None),
+        (_arc(140, 140, 0, 80), [138.5, 141.5], [0, 80]),
+    ],
+)
+def test_a_drag_makes_the_sector_that_it_went_round(viewer, path, azimuth, range_km):
+    sector = viewer.sector(Drag(path=path, km_per_pixel=0.5))["sector"]
+    assert sector["azimuth"] == pytest.approx(azimuth, abs=0.11)
+    assert sector.get("range_km") == pytest.approx(range_km, abs=0.11)
+
+
+def test_a_step_in_time_keeps_the_elevation(series, store):
+    write_uf(series / "other.uf", small_volume(START.replace(minute=1), elevations=(0.5, 0.9, 1.4)))
+    reprocess(series, store, workers=0)
+    frame = Viewer(Desk(store)).view(View(steps=1, sweep=1, angle=1.5))
+    assert (frame["time"], frame["sweep"]) == ("2013-05-20T12:01:00Z", 2)
+
+
+def test_a_source_that_holds_other_data_now_is_not_passed_off_as_the_stored_one(viewer, series):
+    volume = small_volume()
+    volume.sweeps[0].fields["DZ"] += 3
+    write_uf(series / "sima-20130520-1200.uf", volume)
+    frame = viewer.view(View(change={"rh.min": 0.9}))
+    assert not frame["tried"]
+    assert "no longer gives what the store has" in frame["problem"]
+
+
+def test_a_volume_that_another_run_replaced_is_read_again(viewer, series, filled_store):
+    assert codes(viewer.view(View()), 1).any()
+    reprocess(series, filled_store, overrides=["no_precip.enabled=true"], workers=0)
+    assert not codes(viewer.view(View(sweep=1)), 1).any()
+    assert not open_volume(filled_store, "SIMA", START)["sweep_1"]["CZ"].notnull().any()
+
+
+def test_every_real_volume_can_be_shown_and_tried(real_store):
+    viewer = Viewer(desk := Desk(real_store, read_only=True))
+    for index in desk.sites.values():
+        for address in map(index.address, range(len(index))):
+            last = viewer.view(View(**address))["sweeps"][-1]["number"]
+            frame = viewer.view(View(**address, sweep=last, field="CZ", change={"no_precip.enabled": True}))
+            assert (frame["time"], frame["problem"]) == (address["time"], "")
+            assert not codes(frame, 1).any()
