@@ -30,6 +30,7 @@ lint: $(VENV)/.installed-dev
 benchmark: $(VENV)/.installed-dev
 	$(VENV)/bin/python benchmarks/speed.py
 	$(VENV)/bin/python benchmarks/arrays.py
+	$(VENV)/bin/python benchmarks/review.py
 	$(VENV)/bin/python benchmarks/skill.py
 
 $(VENV)/bin/pip:

@@ -79,7 +79,8 @@ def volume(work):
             lambda path=path: whatif(path, "rh.min=0.605:0.985:0.02", workers=0),
             run(prefix),
         )
-        compare(f"{prefix}: enhanced against the paper", run(prefix, Settings(profile="enhanced")), run(prefix), 9)
+        for profile in ("enhanced", "auto"):
+            compare(f"{prefix}: {profile} against the paper", run(prefix, Settings(profile=profile)), run(prefix), 9)
 
 
 def objects_per_volume(store):

@@ -138,7 +138,7 @@ def report(
     output: Annotated[str, Option("--output", "-o", metavar="HTML", help="The page to write.")],
     **options: Any,
 ) -> None:
-    """Write one self-contained page for the daily review."""
+    """Write one self-contained page on coverage, failures and what was removed."""
     from ..analysis import report as report_page
 
     report_page.report(store, output, **options)

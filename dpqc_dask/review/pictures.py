@@ -17,7 +17,7 @@ from ..model.flags import TESTS
 from .sheets import Sheet
 
 REASON = "reason"
-_CHANGES = {"removed by the change": "#ff00c8", "kept by the change": "#00c853"}
+_CHANGES = {"removed by the change": "#5b00ff", "kept by the change": "#00c853"}
 
 
 def fitted(sheet: Sheet, extent: Extent | None, size: tuple[int, int]) -> Extent:
