@@ -97,10 +97,14 @@ class Desk:
         return self.site(scope.sites[0] if scope.sites else "").timeline(scope.start, scope.end, _POINTS)
 
     def count(self, scope: Counting) -> dict[str, Any]:
-        return {"volumes": self._volumes_in(scope), "covers": bool(scope.time and scope.covers(scope.site, scope.time))}
-
-    def _volumes_in(self, scope: Scope) -> int:
-        return sum(len(self.site(site).between(scope.start, scope.end)) for site in {*scope.sites} or self.sites)
+        """With what those volumes keep, all of which a period without precipitation would lose."""
+        sums, rain = dict.fromkeys(("volumes", "kept", "heavy_kept", "rain"), 0.0), 0.0
+        for index in map(self.site, {*scope.sites} or self.sites):
+            span = index.between(scope.start, scope.end)
+            own, rain = index.volumes.iloc[span.start : span.stop], rain + index.volumes["rain"].sum()
+            sums = {name: sums[name] + (own[name].sum().item() if name in own else len(own)) for name in sums}
+        covers = bool(scope.time and scope.covers(scope.site, scope.time))
+        return sums | {"rain": sums["rain"] / (rain or 1), "covers": covers}
 
     def _require_free(self) -> None:
         if self.read_only:
@@ -113,7 +117,7 @@ class Desk:
             self._require_free()
             if not (layer := change_layer(saving.change)):
                 raise UsageError("there is no change to save")
-            if not self._volumes_in(saving):
+            if not self.count(saving)["volumes"]:
                 raise UsageError("no volume of the store lies within those sites and times")
             note = " ".join(re.sub(r"[\x00-\x1f\x7f\ud800-\udfff]", " ", saving.note).split())
             times = {"start": saving.start and str(saving.start), "end": saving.end and str(saving.end)}

@@ -20,7 +20,7 @@ from ..store.table import Columns, Rows, read_steadily, site_rows
 from ..store.volumes import StoredVolume
 
 _AS_THEY_ARE = ("time", "content_id", "settings", "melting_level", "partial", "scan_name", "lone_echo")
-_SUMMED = ["kept", "removed", "heavy_kept", "heavy_removed", "gates"]
+_SUMMED = ["kept", "removed", "heavy_kept", "heavy_removed", "gates", "rain"]
 _GATES, _HEAVY = MEASURES.index("gates"), MEASURES.index("gates_heavy")
 
 
@@ -75,6 +75,7 @@ def _parts(store: Folder, rows: Rows, number: int) -> Iterator[pd.DataFrame]:
             | dict(zip(_SUMMED, (kept[:, 0], removed[:, 0], kept[:, 1], removed[:, 1]), strict=False))
             | {
                 "gates": (counted * block["n_rays"].astype(np.int64) * block["n_gates"]).sum(1),
+                "rain": block["rain"][:, KEPT_ROW],
                 "skipped": np.bitwise_or.reduce(skipped, 1),
                 "always_skipped": np.bitwise_and.reduce(np.where(counted, skipped, 2 * FURTHER - 1), 1),
                 "angle": block["fixed_angle"][:, 0],

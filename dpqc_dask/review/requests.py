@@ -53,6 +53,6 @@ class Counting(Scope):
     time: Start = None
 
 
-class Saving(Scope):
+class Saving(Counting):
     note: str = Field("", max_length=2000)
     change: dict[str, Any]

@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..catalog.plan import Effective, Resolved
-from ..model.errors import DpqcError, ReadError, StoreError, UsageError, cause_of
+from ..model.errors import DpqcError, ReadError, StorageError, StoreError, UsageError, cause_of
 from ..model.flags import tests_in
 from ..model.volume import PPI_MODES, Volume
 from ..run.packing import warm_up
 from ..settings import Settings
 from ..steps.areas import Area
 from .desk import Desk
-from .index import Entry
+from .index import Entry, SiteIndex
 from .knobs import knobs
 from .pictures import REASON, Painter, fitted, gate_at
 from .requests import Drag, Place, Point, View
@@ -42,7 +42,7 @@ def _sweep_number(entry: Entry, number: int | None, angle: float | None) -> int:
 class Viewer:
     def __init__(self, desk: Desk) -> None:
         self.desk = desk
-        self._stored = lru_cache(12)(lambda entry, number, names: stored_sheet(desk.store, entry, number, names))
+        self._stored = lru_cache(6)(lambda entry, number, names: stored_sheet(desk.store, entry, number, names))
         self._judged = lru_cache(3)(self._judge)
         self._ahead = ThreadPoolExecutor(1)
 
@@ -97,13 +97,21 @@ class Viewer:
         return self._stored(entry, number, names), problem
 
     def view(self, view: View) -> dict[str, Any]:
-        return self._steadily(view, lambda: self._view(view))
-
-    def _view(self, view: View) -> dict[str, Any]:
         if any(box and not (box[0] < box[1] and box[2] < box[3]) for box in (view.map, view.section)):
             raise UsageError("the part of the map to show has no area")
+        try:
+            return self._steadily(view, lambda: self._view(view))
+        except (StoreError, StorageError) as error:  # with its place, so that the next step goes past it
+            index, place = self._stepped(view)
+            return index.address(place) | {"place": place, "problem": cause_of(error)}
+
+    def _stepped(self, view: View) -> tuple[SiteIndex, int]:
         index = self.desk.site(view.site)
-        entry = index.entry(index.stepped(index.nearest(view.time, view.twin), view.steps, view.alike))
+        return index, index.stepped(index.nearest(view.time, view.twin), view.steps, view.alike)
+
+    def _view(self, view: View) -> dict[str, Any]:
+        index, place = self._stepped(view)
+        entry = index.entry(place)
         number, names = _sweep_number(entry, view.sweep, view.angle), () if view.field == REASON else (view.field,)
         sheet, problem = self._sheet(entry, number, view.change, names, bool(names))
         sweep, (bits, further) = sheet.sweep, entry.skipped(number)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import START, real_file, small_volume, write_uf
 
-from dpqc_dask import apply_qc, georeference, open_volume, read_volume, reprocess, whatif
+from dpqc_dask import apply_qc, georeference, open_store, open_volume, read_volume, reprocess, whatif
 from dpqc_dask.review.desk import Desk
-from dpqc_dask.review.requests import Drag, Place, Point, View
+from dpqc_dask.review.requests import Counting, Drag, Place, Point, View
 from dpqc_dask.review.viewer import Viewer
 
 
@@ -110,3 +110,17 @@ def test_every_real_volume_can_be_shown_and_tried(real_store):
             frame = viewer.view(View(**address, sweep=last, field="CZ", change={"no_precip.enabled": True}))
             assert (frame["time"], frame["problem"]) == (address["time"], "")
             assert not codes(frame, 1).any()
+
+
+def test_a_damaged_volume_says_so_and_can_be_stepped_past(viewer, filled_store):
+    (filled_store / "SIMA/ppi_500m/CZ/c.1.0.0.0").write_bytes(b"")
+    damaged = viewer.view(View(steps=1))
+    assert ("panels" in damaged, "dpqc verify" in damaged["problem"]) == (False, True)
+    assert viewer.view(View(time=damaged["time"], steps=1))["time"] == "2013-05-20T12:10:00Z"
+
+
+def test_what_a_dry_period_would_lose_comes_from_the_tables(viewer, filled_store):
+    period = {"start": "2013-05-20 12:05", "end": "2013-05-20 12:10"}
+    told, flags = viewer.desk.count(Counting(**period)), open_store(filled_store)["SIMA/ppi_500m"]["qc_flags"]
+    assert (told["volumes"], told["kept"]) == (2, (flags[1:3] == 0).sum())
+    assert told["rain"] == pytest.approx(2 / 6, abs=0.03)

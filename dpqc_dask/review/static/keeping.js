@@ -42,8 +42,11 @@ class Keeping {
   }
 
   async count() {
-    const { volumes, covers } = await ask("count", { ...this.scope, site: this.site, time: this.time });
+    const { volumes, covers, kept, heavy_kept, rain } = await ask("count", { ...this.scope, site: this.site, time: this.time });
     this.sayScope(counted(volumes, "volume") + (covers ? "" : ", not this one"), !covers);
+    $("period").textContent = this.trial.change[DRY]
+      ? `That period loses ${number(kept)} gates, ${number(heavy_kept)} of them of 35 dBZ and more, and ${+(100 * rain).toPrecision(2)}% of its sites' rain in the store.`
+      : "";
   }
 
   sayScope(text, bad) {

@@ -8,7 +8,10 @@ const keeping = new Keeping(trial, updated);
 
 let view = {}; // what is wanted
 let frame = null; // what is on show
-let steps = 0, pointer = null, turns = 0, moves = 0;
+let steps = 0; // in time, that are still to be taken
+let turns = 0, moves = 0; // changes of the view and of the zoom, so that a late answer cannot take one back
+let pointer = null;
+let addressProblem = ""; // stays up through the next picture
 
 const isRhi = () => frame.sweeps.find((sweep) => sweep.number === frame.sweep).mode === "rhi";
 const place = () => ({ site: frame.site, time: frame.time, twin: frame.twin, sweep: frame.sweep, change: trial.change });
@@ -48,8 +51,9 @@ const draw = coalesced(async () => {
   steps = 0;
   $("panels").classList.add("waiting");
   $("effect").classList.add("waiting");
+  let answer;
   try {
-    frame = await ask("view", { ...view, steps: asked.steps, size: panels.size, change: trial.change });
+    answer = await ask("view", { ...view, steps: asked.steps, size: panels.size, change: trial.change });
   } catch (error) {
     // An address or a typed time that is of no use must not block what follows.
     if (frame) Object.assign(view, { site: frame.site, time: frame.time, twin: frame.twin });
@@ -59,27 +63,31 @@ const draw = coalesced(async () => {
   } finally {
     $("panels").classList.remove("waiting");
   }
+  if (asked.turns === turns) Object.assign(view, { site: answer.site, time: answer.time, twin: answer.twin });
+  $("site").value = answer.site;
+  $("time").value = plainTime(answer.time);
+  for (const part of [timeline, keeping]) part.point(answer);
+  document.body.classList.toggle("unreadable", !answer.panels);
+  if (!answer.panels) return complain(answer.problem);
+  frame = answer;
   if (asked.turns === turns) {
-    Object.assign(view, { site: frame.site, time: frame.time, twin: frame.twin, sweep: frame.sweep });
+    view.sweep = frame.sweep;
     if (!isRhi()) view.angle ??= frame.sweeps.find((sweep) => sweep.number === frame.sweep).angle;
     if (asked.moves === moves) view[isRhi() ? "section" : "map"] ??= frame.extent;
     saveAddress();
   }
   panels.show(frame, isRhi(), asked.moves === moves);
   showHeader();
-  for (const part of [timeline, keeping]) part.point(frame);
   trial.offer(frame);
   measure();
   if (pointer) inspect();
+  else showGate(null);
   if (view.field !== REASON && !frame.measured) wantSource();
   document.body.dataset.shown = `${frame.site} ${frame.time} ${frame.sweep}`;
 });
-let addressProblem = "";
 const saveAddress = debounced(writeAddress, 50);
 
 function showHeader() {
-  $("site").value = frame.site;
-  $("time").value = plainTime(frame.time);
   const label = (sweep) => `sweep ${sweep.number}: ${sweep.mode === "rhi" ? "RHI at azimuth" : "elevation"} ${sweep.angle.toFixed(1)}°`;
   fillSelect($("sweep"), frame.sweeps.map((sweep) => [sweep.number, label(sweep)]), frame.sweep);
   const fields = [...new Set([REASON, ...frame.fields, view.field])];
@@ -150,7 +158,7 @@ function updated(state) {
   timeline.update(state);
   keeping.update(state);
   effectOf = {};
-  if (frame) draw();
+  if (view.field) draw();
 }
 
 function step(count, alike = false) {
@@ -160,7 +168,7 @@ function step(count, alike = false) {
 }
 
 function climb(count) {
-  const numbers = frame.sweeps.map((sweep) => sweep.number), next = numbers[numbers.indexOf(view.sweep) + count];
+  const numbers = frame?.sweeps.map((sweep) => sweep.number) ?? [], next = numbers[numbers.indexOf(view.sweep) + count];
   if (next !== undefined) go({ sweep: next, angle: undefined });
 }
 
@@ -175,7 +183,7 @@ function listen() {
     const action = KEYS[event.key] ?? KEYS[event.key.toLowerCase()];
     const typing = event.target.matches("select, input:not([type=checkbox])");
     if (typing && event.key === "Escape") event.target.blur();
-    if (!action || !frame || typing || event.ctrlKey || event.altKey || event.metaKey) return;
+    if (!action || typing || event.ctrlKey || event.altKey || event.metaKey) return;
     event.preventDefault();
     action(event);
   });
