@@ -51,7 +51,7 @@ def test_the_demo_runs_from_an_installed_package(repository, tmp_path, way):
     assert listed == f"{packages}/dpqc_dask/catalogs ['gpm-gv', 'ifloods', 'mc3e']\n"
     if way == "git":  # with the same files, its demo would only take another minute to compile
         names = [
-            {p.relative_to(top) for p in top.glob("dpqc_dask/**/*.[ph][yt]*") if "__pycache__" not in p.parts}
+            {p.relative_to(top) for p in top.glob("dpqc_dask/**/*.*") if not {"__pycache__", "catalogs"} & {*p.parts}}
             for top in (packages, repository)
         ]
         assert names[0] == names[1] != set()
