@@ -24,8 +24,8 @@ def page():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no Chromium; install it, or set DPQC_BROWSER")
     faults = []
     with laptop() as page:
-        page.on("pageerror", faults.append)
-        page.on("dialog", faults.append)
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog))
         page.on("request", lambda one: one.url.startswith(("http://127.0.0.1:", "data:")) or faults.append(one.url))
         yield page
     assert not faults
@@ -125,7 +125,7 @@ def test_keys_zoom_bookmarks_odd_names_and_a_lost_source(page, tmp_path, store):
         page.fill("#knob-number", "0.95")
         says(page, "#effect", "Rain on the lowest PPI: \N{MINUS SIGN}")
         assert page.is_disabled("#save")
-        page.wait_for_url("**try=*")
+        page.wait_for_url(lambda url: "try=" in url)
         zoomed, bookmark = page.evaluate("panels.extent"), page.url
         assert zoomed[1] - zoomed[0] < 0.9 * (whole[1] - whole[0])
         page.goto("about:blank")
