@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
-from ..files.storage import Folder, Options, PathLike, absolute
+from ..files.storage import Folder, Options, PathLike, absolute, read_text
 from ..model.errors import UsageError, redact, suggestion
 from ..model.selection import Selection, Sites
 from ..model.sites import site_id
@@ -20,7 +20,7 @@ from .melting import load_melting_levels
 from .patterns import Pattern, files_at
 from .plan import Plan
 from .raw_stores import is_store, raw_items, store_named_by
-from .schedules import read_calibration, read_overpasses
+from .schedules import is_survey, laid_over, read_calibration, read_overpasses
 from .toml import Catalog, Scope, catalog_location, load_catalog, shipped_names
 
 Inputs = PathLike | Iterable[PathLike]
@@ -41,6 +41,11 @@ class Request:
     overpass_minutes: float | None = None
     source_options: Options = None
     plugins: Plugins = None
+
+    def __post_init__(self) -> None:
+        for option in ("soundings", "calibration", "overpasses"):
+            if hasattr(getattr(self, option), "to_csv"):
+                raise UsageError(f"{option} takes the name of a file; write the table with to_csv(name, index=False)")
 
 
 @dataclass
@@ -67,13 +72,16 @@ def input_names(inputs: Inputs) -> list[str]:
     return names
 
 
-def gather(inputs: Inputs, request: Request) -> Campaign:
-    """Check all settings first, then list the files."""
+def gather(inputs: Inputs, request: Request, *, surveying: bool = False) -> Campaign:
+    """Check all settings first, then list the files. A survey may be about to write a catalog's tables."""
     campaign = Campaign(Selection.of(request.sites, request.start, request.end))
     request = replace(request, settings=as_settings(request.settings, request.plugins), plugins=None)
     options = dict(request.source_options or {})
     locations = {name: catalog_location(name) for name in input_names(inputs)}
     catalogs = {where: load_catalog(where, options) for where in locations.values() if where}
+    if surveying:
+        unset = dict.fromkeys(("calibration", "soundings"))
+        catalogs = {where: catalog.model_copy(update=unset) for where, catalog in catalogs.items()}
     plain = [name for name, where in locations.items() if where is None]
     campaign.plans = [_plan(request, campaign.selection, catalog, where) for where, catalog in catalogs.items()]
     if plain:
@@ -152,15 +160,18 @@ def _plan(request: Request, selection: Selection, catalog: Catalog | None = None
             plan.check()
         selection = _narrowed(selection, catalog) or selection
 
-    def file_for(option: str) -> str | None:
-        """The command's own choice, else the catalog's, which is relative to the catalog."""
-        if chosen := getattr(request, option):
-            return absolute(chosen)
+    def in_catalog(option: str) -> str | None:
         listed = getattr(catalog, option, None)
         return listed and "".join(text for _, text in Pattern(listed, base).pieces)
 
+    def file_for(option: str) -> str | None:
+        return absolute(chosen) if (chosen := getattr(request, option)) else in_catalog(option)
+
     if table := file_for("calibration"):
         plan.offsets = read_calibration(table, options)
+        # A survey knows nothing of reflectivity, whose offsets must not be lost to it.
+        if request.calibration and is_survey(read_text(table, options)) and (lower := in_catalog("calibration")):
+            plan.offsets = laid_over(read_calibration(lower, options), plan.offsets)
     if table := file_for("overpasses"):
         minutes = request.overpass_minutes
         plan.overpasses = read_overpasses(

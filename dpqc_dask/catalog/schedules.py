@@ -12,6 +12,7 @@ from ..model.text import SITE_HEADINGS, TIME_HEADINGS, Row, blaming, parse_numbe
 from ..model.times import parse_time, steps_between
 
 DEFAULT_OVERPASS_MINUTES = 5.0
+_LONGEST_HEAD = 5000  # characters of a table's comments and headings
 Offsets = dict[tuple[str, date], tuple[tuple[str, float], ...]]
 
 _CALIBRATION_COLUMNS = {
@@ -29,11 +30,15 @@ SURVEY_COLUMNS = (
 _OVERPASS_COLUMNS = {"site": SITE_HEADINGS, **TIME_HEADINGS, "minutes": ("minutes", "window", "windowminutes")}
 
 
+def is_survey(text: str) -> bool:
+    return "drspread" in plain_key(text[:_LONGEST_HEAD])
+
+
 def _rows(text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str], wanted: str) -> list[Row]:
     unused: list[str] = []
     rows = parse_table(text, columns, required, unused)
     surveyed = set(map(plain_key, SURVEY_COLUMNS))
-    if "drspread" in map(plain_key, unused):  # a survey's evidence is not meant to be used
+    if is_survey(text):  # its evidence is not meant to be used
         unused = [heading for heading in unused if plain_key(heading) not in surveyed]
     if unused:
         message = f"a table's columns {', '.join(unused)} are not used; it may have {', '.join(columns)}"
@@ -64,6 +69,10 @@ def read_calibration(url: str, options: Options = None) -> Offsets:
                     if offsets.setdefault((row["site"], day.date()), values) != values:
                         raise UsageError(f"{row['site']} already has other offsets for {day.date()}")
     return offsets
+
+
+def laid_over(lower: Offsets, upper: Offsets) -> Offsets:
+    return lower | {day: tuple(sorted(dict((*lower.get(day, ()), *own)).items())) for day, own in upper.items()}
 
 
 @dataclass

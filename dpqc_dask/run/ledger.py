@@ -31,6 +31,8 @@ _COLUMNS = (
     "settings_id",
     "partial",
     "content_id",
+    "dr_level",
+    "dr_gates",
 )
 
 
@@ -44,6 +46,7 @@ class Stored(NamedTuple):
     outdated_reader: bool
     rule: str
     identity: Identity | None
+    light_dr: tuple[float, int]  # its level and gates
 
 
 @dataclass
@@ -73,15 +76,16 @@ class Ledger:
 
     def _enter(
         self, site: str, time: datetime, source: str, version: str, files: str, kind: str, revision: int,
-        settings_id: str, partial: bool, content_id: int,
+        settings_id: str, partial: bool, content_id: int, dr_level: float, dr_gates: int,
     ) -> None:  # fmt: skip
         record = json.loads(files) if files else {}
         key, ids = record.get("identity") or (None, ())
         identity = Identity(key, tuple(map(tuple, ids))) if key else None
         versions, outdated = record.get("files") or {source: version}, revision < REVISIONS.get(kind, 0)
         stored = Stored(
-            site, time, content_id, versions, settings_id, partial, outdated, record.get("rule", ""), identity
-        )
+            site, time, content_id, versions, settings_id, partial, outdated, record.get("rule", ""), identity,
+            (dr_level, dr_gates),
+        )  # fmt: skip
         for name in versions:
             self.by_source.setdefault(name, []).append(stored)
         if key:

@@ -138,7 +138,8 @@ class _Packer:
         row["gate_counts"][index] = count_gates(verdict)
         row["skipped_tests"][index] = int(verdict.skipped)
         if {"DR", "RH"} <= verdict.fields.keys():
-            count_light_precipitation(*(verdict.fields[name].values for name in ("CZ", "DR", "RH")), self.light_dr)
+            fields = (verdict.fields[name].values for name in ("CZ", "DR", "RH"))
+            count_light_precipitation(*fields, sweep.grid.mode == "vertical", self.light_dr)
         self.lone.add(sweep, verdict.flags.values, is_lowest)
         if weights:
             row["rain"], row["rain_sweep"] = sum_rain(verdict, weights), index

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from .dr_bias import DrLevels
 from .ledger import Ledger, Stored
 from .tasks import IngestJob, Order, QcJob, write_batch
 
+_EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
 _COMMIT_SECONDS = 1.0
 _COMMIT_SHARE = 0.01  # of the driver's time, at most
 _CONSOLIDATE_SECONDS = 30.0
@@ -68,6 +70,11 @@ def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         yield f"{volumes} volumes have no field '{name}', so the usual names were tried"
     yield from summary.dr_biases.values()
     calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}
+    if uncured := sorted(calibrated & summary.dr_biases.keys()):
+        yield (
+            f"the calibration table leaves {', '.join(uncured)} biased: a blank day may need a survey with a higher "
+            "--per-day, and calibration.dr in --set or a window overrules the table"
+        )
     if calibrated and (others := sorted(summary.sites.keys() - calibrated)):
         yield f"the calibration table has no row for {', '.join(others)}"
 
@@ -183,7 +190,21 @@ class Run:
         self.summary.up_to_date = len({min(of[-1].versions) if of else object() for of in stored})
         for item in current:
             self._resolve_note(item)
+        self._add_stored_dr(current)
         return volumes
+
+    def _add_stored_dr(self, current: list[Item]) -> None:
+        """Or a rerun that changed nothing would pass for a cure."""
+        rows = {id(row): (item, row) for item in current for row in self.ledger.by_source.get(item.name, ())}
+        settings: dict[str, str] = {}  # by their ID, since to resolve them for each volume would slow every rerun
+        for item, row in (entry for entry in rows.values() if entry[1].light_dr[1]):
+            if row.settings_id not in settings:
+                effective = self.campaign.plans[item.plan].effective(row.site, row.time)
+                if effective.id != row.settings_id:
+                    continue
+                settings[row.settings_id] = effective.resolved.text
+            seconds = (row.time - _EPOCH) // _SECOND
+            self.dr_levels.add(row.site, seconds, *row.light_dr, settings[row.settings_id])
 
     def _handle(self, batch: Batch | None, dispatcher: Dispatcher) -> None:
         if batch and batch.followed:

@@ -46,7 +46,8 @@ _SECTOR_ROWS = (
     "Wipeout applied to", "Further limits",
 )  # fmt: skip
 _NOTES = ("Site", "Volume", "Source", "Sounding", "Melting_Level", "Skipped_Tests", "Software", "Plugins", "Export_ID")
-_LABELS = {plain_key(label): label for label in (*_ROWS, *_SECTOR_ROWS, *_NOTES)}
+_NOT_RUN = "Tests_Not_Run"
+_LABELS = {plain_key(label): label for label in (*_ROWS, *_SECTOR_ROWS, *_NOTES, _NOT_RUN)}
 _ANY_RANGE_KM = (-1000.0, 10000.0)
 
 
@@ -66,6 +67,11 @@ def format_parameter_file(settings: Settings, time: datetime, melting_level: flo
     values, unwritten = flattened(settings.model_dump()), changes_from_defaults(settings)
     facts = {"Use_Sounding": _switch(not math.isnan(melting_level))}
     rows: list[tuple[str, str]] = []
+    if settings.runs("auto") and settings.auto.replaces:  # their rows stay, since some also decide KD
+        tests = " ".join(settings.auto.replaces).upper()
+        rows.append(
+            (_NOT_RUN, f"{tests}, whatever follows; auto took their place, at score {settings.auto.min_score:g}")
+        )
     on = True
     for label, (key, template) in _ROWS.items():
         if key is None:

@@ -18,14 +18,19 @@ def empty_histogram() -> np.ndarray:
 
 
 @jit
-def count_light_precipitation(cz: np.ndarray, dr: np.ndarray, rh: np.ndarray, histogram: np.ndarray) -> None:
-    """From some of the rays, since every run pays for this."""
-    for ray in range(0, cz.shape[0], _EVERY_RAY):
+def count_light_precipitation(
+    cz: np.ndarray, dr: np.ndarray, rh: np.ndarray, is_vertical: bool, histogram: np.ndarray
+) -> None:
+    """From some of the rays, since every run pays for this. A vertical scan is small, and should read 0."""
+    added = CALIBRATED_DB * is_vertical
+    for ray in range(0, cz.shape[0], 1 if is_vertical else _EVERY_RAY):
         pure = 0
         for gate in range(cz.shape[1]):
             pure = (pure + 1) * ((rh[ray, gate] >= PURE_RH[0]) & (rh[ray, gate] <= PURE_RH[1]))
-            if pure >= _IN_A_ROW and LIGHT_DBZ[0] <= cz[ray, gate] <= LIGHT_DBZ[1] and abs(dr[ray, gate]) < _MOST_DB:
-                histogram[round((dr[ray, gate] + _MOST_DB) * _BINS_PER_DB)] += 1
+            if pure >= _IN_A_ROW and LIGHT_DBZ[0] <= cz[ray, gate] <= LIGHT_DBZ[1]:
+                level = dr[ray, gate] + added
+                if abs(level) < _MOST_DB:
+                    histogram[round((level + _MOST_DB) * _BINS_PER_DB)] += 1
 
 
 def central_value(histogram: np.ndarray) -> float:

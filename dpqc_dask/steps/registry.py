@@ -68,7 +68,7 @@ class StepSettings(StrictModel):
         return [step for step in self.steps if self.runs(step.key)]
 
     def warn_of_idle_limits(self) -> None:
-        """A threshold of a test that `auto` replaces would otherwise be set in vain, and silently."""
+        """A threshold of `auto`, or of a test that it replaces, might otherwise be set in vain, and silently."""
         idle = [
             f"{test}.{key}"
             for test in (self.auto.replaces if self.runs("auto") else ())
@@ -77,6 +77,8 @@ class StepSettings(StrictModel):
         ]
         if idle:
             warn(f"{', '.join(idle)} will have no effect, since auto replaces that test; take it out of auto.replaces")
+        if not self.runs("auto") and "min_score" in self.auto.model_dump(exclude_defaults=True):
+            warn("auto.min_score will have no effect without profile=auto")
 
     def height_km(self, melting_level_m: float) -> float:
         """The QC height under a melting level, or the fixed one if that is NaN."""

@@ -1,5 +1,7 @@
 """`survey`, and the warning of a biased DR."""
 
+import gzip
+import json
 import warnings
 from dataclasses import replace
 from datetime import timedelta
@@ -144,7 +146,48 @@ def test_good_years_do_not_hide_a_bad_week_and_advice_counts_the_offset_in_use()
     for day in range(700):
         levels.add("A", day * 86400, 2.2 if 31 <= day < 38 else 0.2, 5000, "{}")
     levels.add("B", 0, 1.7, 5000, '{"calibration": {"dr": -1}}')
+    for day, level in enumerate((1.4, -2.9, 5.1)):
+        levels.add("C", day * 86400, level, 5000, '{"calibration": {"dbz": 2}}')
     found = levels.warnings()
+    assert "reads from 3.1 dB too low to 4.9 dB too high" in found["C"]
+    assert ["join the two tables" in found[site] for site in "BC"] == [False, True]
     assert found["A"].startswith("on 7 of 700 wet days from 1970-02-01 the DR of A reads about 2.0 dB too high")
     assert "--set" not in found["A"]
     assert "--set calibration.dr=-2.5" in found["B"]
+
+
+def test_a_vertical_scan_shows_its_bias(store):
+    summary = reprocess(real_file("sgpxsapr"), store, workers=0)
+    assert "about 2.7 dB too high" in summary.dr_biases["XSAPR_1"]
+
+
+def test_a_rerun_warns_until_the_bias_is_gone(tmp_path, store):
+    source, table = tmp_path / "in/a.uf", tmp_path / "survey.csv"
+    write_uf(source, changed(small_volume(rays=360), DR=-2))
+    first = reprocess(source, store, overrides="calibration.dr=-1", workers=0)
+    surveyed = survey(source, table, workers=0)
+    with pytest.warns(DpqcWarning, match="table leaves SIMA biased"):
+        again = reprocess(source, store, overrides="calibration.dr=-1", calibration=table, workers=0)
+    assert (again.up_to_date, again.dr_biases["SIMA"]) == (1, first.dr_biases["SIMA"])
+    assert not reprocess(source, store, calibration=table, workers=0).dr_biases
+    with pytest.raises(UsageError, match="name of a file"):
+        reprocess(source, store, calibration=surveyed, workers=0)
+
+
+def test_a_survey_adds_to_a_catalogs_table_and_may_be_that_table(tmp_path, store):
+    write_uf(tmp_path / "in/a.uf", changed(small_volume(rays=360), DR=-2))
+    (catalog := tmp_path / "c.toml").write_text('calibration = "own.csv"\nsources = [{url = "in/*.uf"}]')
+    offset = survey(catalog, tmp_path / "survey.csv", workers=0)["dr"].item()
+    (tmp_path / "own.csv").write_text(f"site,date,dbz,dr\nSIMA,{START.date()},3,0.5")
+    reprocess(catalog, store, calibration=tmp_path / "survey.csv", workers=0)
+    (stack,) = stacks_of(open_store(store)).values()
+    assert json.loads(stack["settings"].item())["calibration"] == {"dbz": 3, "dr": offset}
+
+
+def test_the_sample_finds_a_days_only_shower(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    for hour in range(6):
+        volume = changed(small_volume(START + timedelta(hours=hour), rays=360), DR=0 if hour == 0 else np.nan)
+        write_uf(path := folder / f"{hour}.uf", volume)
+        path.write_bytes(gzip.compress(path.read_bytes()))
+    assert survey(folder, per_day=1, workers=0)["dr"].notna().all()

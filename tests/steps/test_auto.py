@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, dpqc, make_sweep, real_data, real_file, small_volume, stacks_of, write_uf
+from support import ROOT, START, dpqc, make_sweep, real_data, real_file, small_volume, stacks_of, write_uf
 
 from dpqc_dask import (
     DpqcWarning,
@@ -21,6 +21,7 @@ from dpqc_dask import (
     stats,
     whatif,
 )
+from dpqc_dask.settings.parameter_file import format_parameter_file
 from dpqc_dask.steps.auto import features, network
 
 AUTO = Settings(profile="auto")
@@ -103,6 +104,14 @@ def test_sectors_overrule_it_and_the_papers_tests_can_join_it(klbb):
     assert strict["RH"].where(strict["qc_flags"] == 0).min() >= 0.8
     with pytest.warns(DpqcWarning, match=r"rh\.min will have no effect"):
         apply_qc(make_sweep(), AUTO.updated({"rh.min": 0.9}))
+    with pytest.warns(DpqcWarning, match="without profile=auto"):
+        apply_qc(make_sweep(), Settings().updated({"auto.min_score": 0.9}))
+
+
+def test_a_parameter_file_names_the_tests_that_did_not_run(tmp_path):
+    (path := tmp_path / "params.txt").write_text(format_parameter_file(AUTO, START, np.nan, {}))
+    assert " ".join(path.read_text().splitlines()[1].split()).startswith("Tests_Not_Run: RH DR SD KD AP,")
+    assert load_settings(path) == AUTO
 
 
 def test_false_echo_has_no_part_in_the_phase(klbb):

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, datetime
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,7 +55,8 @@ def survey(
     kinds, where = [kind_by_ending(path, _ENDINGS) for path in outputs], picked(Compute, options)
     if per_day < 1:
         raise UsageError("a survey needs at least one volume per day")
-    campaign, failed = gather(inputs, picked(Request, options, settings=settings)), dict[str, str]()
+    campaign = gather(inputs, picked(Request, options, settings=settings), surveying=True)
+    failed: dict[str, str] = {}
     days: dict[SiteDay, Day] = {}
     with where.start(len(campaign.items)) as workers:
         campaign.items = assembled(campaign.items, campaign.plans, workers, where.timeout)
@@ -130,9 +132,16 @@ def _sample(
             scans[(site, time.date()), kind].setdefault(time, item)
     sample = defaultdict[SiteDay, list[Item]](list)
     for (day, _), items in sorted(scans.items()):
-        times, count = sorted(items), min(per_day, len(items))
-        sample[day] += [items[times[int((place + 0.5) * len(times) / count)]] for place in range(count)]
+        series, count = [items[time] for time in sorted(items)], min(per_day, len(items))
+        edges = [place * len(series) // count for place in range(count + 1)]
+        sample[day] += [_largest(series[first:last]) for first, last in pairwise(edges)]
     return sample
+
+
+def _largest(items: list[Item]) -> Item:
+    """Compressed files grow with their echo, so this finds a short shower. Among equals, the middle one."""
+    sizes = [sum(source.size or 0 for source in item.files) for item in items]
+    return items[max(range(len(items)), key=lambda place: (sizes[place], -abs(place - len(items) // 2)))]
 
 
 def _table(days: dict[SiteDay, Day]) -> "pd.DataFrame":

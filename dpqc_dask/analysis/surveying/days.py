@@ -34,7 +34,8 @@ def summed_up(volumes: list[Evidence]) -> Day:
         heights, depths, gates = np.transpose(dips)
         layer = float(np.median(heights))
         day.row |= {
-            "melting_level_m": layer + ABOVE_DIP_M, "melting_layer_m": layer, "melting_spread_m": np.ptp(heights) / 2,
+            "melting_level_m": layer + ABOVE_DIP_M, "melting_layer_m": layer,
+            "melting_spread_m": np.ptp(heights) / 2 if len(dips) > 1 else math.nan,
             "melting_rh_dip": np.median(depths), "melting_gates": gates.sum(), "melting_volumes": len(dips),
         }  # fmt: skip
     if seen := [(one.clutter_elevation, one.clutter) for one in volumes if one.clutter is not None]:
