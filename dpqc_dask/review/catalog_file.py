@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from ..catalog.inputs import check_sites
@@ -12,7 +13,9 @@ from ..catalog.toml import SHIPPED, Catalog, Window, catalog_location
 from ..files import disk
 from ..files.storage import Folder, Options, PathLike, absolute, attempt, is_remote
 from ..model.errors import ConflictError, UsageError, redact
+from ..model.sites import site_id
 from ..model.text import blaming, decode_text, parse_toml, text_encoding
+from ..settings.layers import Layer
 from ..settings.render import flattened, toml_value
 
 
@@ -64,7 +67,7 @@ def _in_inline_list(text: str, key: str, window: dict[str, Any]) -> str:
 
 @dataclass(frozen=True)
 class Edit:
-    before: bytes | None  # None if it made the file
+    before: bytes
     after: bytes
     window: Window
 
@@ -85,6 +88,16 @@ class CatalogFile:
     def windows(self) -> list[Window]:
         return self.catalog.windows if self.catalog else []
 
+    def windows_at(self, site: str, time: datetime) -> list[Window]:
+        return [window for window in self.windows if window.covers(site, time)]
+
+    def layers_of(self, site: str) -> list[Layer]:
+        """Those under the windows."""
+        if self.catalog is None:
+            return []
+        sites = self.catalog.site_settings
+        return [self.catalog.settings, *(layer for name, layer in sites.items() if site_id(name) == site)]
+
     def _parsed(self, data: bytes) -> Catalog:
         with blaming(str(self)):
             check_sites(catalog := Catalog.checked(parse_toml(decode_text(data))))
@@ -104,7 +117,7 @@ class CatalogFile:
     def add(self, window: dict[str, Any], start: Callable[[], str], check: Callable[[list[Window]], object]) -> None:
         """`start` gives the text of a new catalog. `check` may refuse its windows before they are written."""
         self.require_unchanged()
-        before, base = self.seen, start().encode() if self.seen is None else self.seen
+        base = start().encode() if self.seen is None else self.seen
         with blaming(str(self)):
             after = with_window(base, window)
         old, new = self._parsed(base), self._parsed(after)
@@ -114,7 +127,7 @@ class CatalogFile:
             raise UsageError(f"{self}: a window cannot be added without changing the rest; add it by hand")
         check(new.windows)
         self._write(after)
-        self.edits.append(Edit(before, after, new.windows[-1]))
+        self.edits.append(Edit(base, after, new.windows[-1]))
 
     def undo(self) -> Window:
         if not self.edits:
@@ -125,12 +138,10 @@ class CatalogFile:
         self._write(self.edits[-1].before)
         return self.edits.pop().window
 
-    def _write(self, data: bytes | None) -> None:
+    def _write(self, data: bytes) -> None:
         tag = self._folder.tag(self._key)
         self.require_unchanged()  # again, since the checks can take seconds
-        if data is None:
-            self._folder.delete([self._key])
-        elif self._folder.remote:
+        if self._folder.remote:
             self._folder.write_if(self._key, data, tag)
         elif self.seen is not None and not os.access(self.location, os.W_OK):
             raise UsageError(f"{self} is write-protected")

@@ -1,12 +1,14 @@
 """What a review knows of its store and catalog, and the changes that it makes to them."""
 
+import itertools
 import re
 import threading
+from datetime import datetime
 from typing import Any
 
 from ..catalog.toml import Scope, Window
 from ..files.storage import Folder, Options, PathLike
-from ..model.errors import StoreError, UsageError, cause_of, suggestion
+from ..model.errors import ConflictError, StoreError, UsageError, cause_of, suggestion
 from ..model.text import blaming
 from ..model.times import iso
 from ..run.clusters import Compute
@@ -18,9 +20,9 @@ from .index import SiteIndex, time_of
 from .new_catalog import catalog_of
 from .ranking import failed, findings_of, ranked
 from .redo import Redo
-from .requests import Counting, Nothing, Saving
+from .requests import Counting, Nothing, Saving, Undoing
 from .sources import Sources
-from .windows import Due, Wishes, change_layer
+from .windows import Due, Wishes, change_layer, described
 
 _POINTS = 1200
 
@@ -37,12 +39,14 @@ class Desk:
         self.file = CatalogFile(location_for(self.store, catalog), None)
         if read_only and catalog is not None and self.file.seen is None:
             raise UsageError(f"{self.file}: no such file")
-        self.wishes = Wishes(self.store, load_plugins(plugins))
+        self.wishes = Wishes(self.store, load_plugins(plugins), self.file)
         self.sources = Sources(self.store, source_options, lambda: self.file.catalog)
         self.redoing: Redo | None = None
         self.sites: dict[str, SiteIndex] = {}
         self._found: dict[str, list[dict[str, Any]]] = {}
-        self._changing = threading.RLock()
+        self._changing, self._was_opened = threading.RLock(), False
+        self._serials = itertools.count()
+        self._saved: list[tuple[int, set[str]]] = []  # for each edit, a number and the settings that it found
         self.refresh(frozenset(site_names(self.store)))
         if not self.sites:
             raise StoreError(f"{self.store} holds no finished volume; dpqc status lists what failed")
@@ -62,12 +66,27 @@ class Desk:
             raise UsageError(f"the store has no site {name}: {suggestion(name, self.sites)}")
         return self.sites[name or next(iter(self.sites))]
 
-    def _due(self, windows: list[Window]) -> list[Due]:
+    def _differing(self, windows: list[Window]) -> list[Due]:
         with blaming(str(self.file)):
             return [due for index in self.sites.values() for due in self.wishes.due(index, windows)]
 
+    def _due(self) -> list[Due]:
+        return [one for one in self._differing(self.file.windows) if one.keys]
+
+    def _covered(self, scope: Scope) -> list[tuple[str, datetime, str]]:
+        """Each volume's site, time and settings, as they are now: a run may have changed them."""
+        self.refresh(frozenset(scope.sites or self.sites).intersection(self.sites))
+        return [
+            (site, time_of(seconds), text)
+            for site, index in self.sites.items()
+            for seconds, text in index.volumes.iloc[index.within(scope)][["time", "settings"]].to_numpy()
+        ]
+
     def opened(self, request: Nothing) -> dict[str, Any]:
         with self._changing:
+            if self._was_opened and not self.is_busy:
+                self.refresh(frozenset(site_names(self.store)))
+            self._was_opened = True
             try:
                 self.file.reread()
             except UsageError as error:  # looking still works
@@ -77,16 +96,16 @@ class Desk:
     def state(self, _: Nothing) -> dict[str, Any]:
         busy, problem, due = self.is_busy, "", []
         try:
-            due = [] if busy else self._due(self.file.windows)
+            due = [] if busy else self._differing(self.file.windows)
         except UsageError as error:
             problem = cause_of(error)
-        last = self.file.edits[-1].window if self.file.edits else None
+        last = self._saved and {"edit": self._saved[-1][0], "what": described(self.file.edits[-1].window)}
         return {
             "store": str(self.store), "catalog": str(self.file), "catalog_exists": self.file.seen is not None,
             "read_only": self.read_only, "problem": problem, "sites": [_about(index) for index in self.sites.values()],
             "findings": ranked([*self._failures, *(one for own in self._found.values() for one in own)]),
-            "due": {"volumes": len(due), "keys": sorted({key for one in due for key in one.keys})},
-            "undo": last and (last.note or "the last window"),
+            "due": _told([one.keys for one in due]), "disputed": _told([one.disputed for one in due]),
+            "undo": last or None,
             "redo": self.redoing and self.redoing.state | {"running": busy},
         }  # fmt: skip
 
@@ -104,7 +123,7 @@ class Desk:
             own, rain = index.volumes.iloc[span.start : span.stop], rain + index.volumes["rain"].sum()
             sums = {name: sums[name] + (own[name].sum().item() if name in own else len(own)) for name in sums}
         covers = bool(scope.time and scope.covers(scope.site, scope.time))
-        return sums | {"rain": sums["rain"] / (rain or 1), "covers": covers}
+        return sums | {"rain": sums["rain"] / rain if rain else None, "covers": covers}
 
     def _require_free(self) -> None:
         if self.read_only:
@@ -122,17 +141,19 @@ class Desk:
             note = " ".join(re.sub(r"[\x00-\x1f\x7f\ud800-\udfff]", " ", saving.note).split())
             times = {"start": saving.start and str(saving.start), "end": saving.end and str(saving.end)}
             window = {"note": note, "sites": saving.sites} | times | {"settings": layer}
+            found = {text for *_, text in self._covered(saving)}
             self.file.add(
                 {key: value for key, value in window.items() if value},
                 lambda: catalog_of(self.store, self.sources.options),
-                self._due,
+                self._differing,
             )
+            self._saved.append((next(self._serials), found))
+            self.wishes.remember(self._due())
             self.redoing = None
         return self.state(Nothing())
 
     def _start(self, due: list[Due]) -> None:
-        for one in due:
-            self.wishes.remember(one)
+        self.wishes.remember(due)
         self.redoing = Redo(due, self.sites, self.sources, self.compute, self.refresh) if due else None
         if self.redoing:
             self.redoing.start()
@@ -141,18 +162,21 @@ class Desk:
         with self._changing:
             self._require_free()
             self.file.require_unchanged()
-            self.refresh(frozenset(due.site for due in self._due(self.file.windows)))  # a run may have done some
-            self._start(self._due(self.file.windows))
+            self.refresh(frozenset(due.site for due in self._due()))  # a run may have done some
+            self._start(self._due())
         return self.state(request)
 
-    def undo(self, request: Nothing) -> dict[str, Any]:
-        """Volumes that were redone with the window are redone without it."""
+    def undo(self, undoing: Undoing) -> dict[str, Any]:
+        """Volumes that were redone with the window are redone without it. Those that a run changed further are left."""
         with self._changing:
             self._require_free()
-            window = self.file.undo()
-            due = self._due(self.file.windows)
-            self._start([one for one in due if one.redone and window.covers(one.site, one.time)])
-        return self.state(request)
+            if self._saved and undoing.edit not in (None, self._saved[-1][0]):
+                last = described(self.file.edits[-1].window)
+                raise ConflictError(f"another tab has changed the catalog. Its last window is now: {last}")
+            window, (_, found) = self.file.undo(), self._saved.pop()
+            left = sum(one[2] not in found and not self.wishes.is_known(*one) for one in self._covered(window))
+            self._start([one for one in self._due() if one.redone and window.covers(one.site, one.time)])
+        return self.state(Nothing()) | {"left": left}
 
     def stop(self, _: Nothing) -> None:
         if self.redoing and self.is_busy:
@@ -162,6 +186,10 @@ class Desk:
         self.stop(Nothing())
         if self.redoing:
             self.redoing.join()
+
+
+def _told(keys: list[tuple[str, ...]]) -> dict[str, Any]:
+    return {"volumes": sum(map(bool, keys)), "keys": sorted({key for own in keys for key in own})}
 
 
 def _about(index: SiteIndex) -> dict[str, Any]:

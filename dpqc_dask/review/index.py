@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.statistics import table_blocks
+from ..catalog.toml import Scope
 from ..files.storage import Folder
 from ..model.errors import StoreError
 from ..model.flags import FURTHER, KEPT_ROW, MEASURES, RESTORED_ROW
 from ..model.times import iso
 from ..store.layout import BLOCK, COLUMNS, TABLES
 from ..store.packed import Row, further_steps, skipped_sweeps
-from ..store.table import Columns, Rows, read_steadily, site_rows
+from ..store.table import Columns, Rows, read_block, read_steadily, site_rows
 from ..store.volumes import StoredVolume
 
 _AS_THEY_ARE = ("time", "content_id", "settings", "melting_level", "partial", "scan_name", "lone_echo")
@@ -117,6 +118,15 @@ class SiteIndex:
     def between(self, start: datetime | None, end: datetime | None) -> range:
         first, last = seconds_of(start or datetime.min), seconds_of(end or datetime.max)
         return range(np.searchsorted(self.times, first), np.searchsorted(self.times, last, "right"))
+
+    def within(self, scope: Scope) -> range:
+        return self.between(scope.start, scope.end) if self.site in (scope.sites or [self.site]) else range(0)
+
+    def require_current(self, place: int) -> None:
+        """Caches would hide that a run has replaced the volume."""
+        stack, slot, content_id = (self.volumes[name].iat[place] for name in ("stack", "slot", "content_id"))
+        if read_block(self.store, self.stacks[stack], "content_id", slot // BLOCK)[slot % BLOCK] != content_id:
+            raise StoreError("this volume is being replaced by a run; try again")
 
     def _read_block(self, stack: int, block: int) -> Columns:
         return read_steadily(self.store, self.stacks[stack], COLUMNS.keys() - set(TABLES), [block])

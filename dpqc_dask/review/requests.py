@@ -56,3 +56,7 @@ class Counting(Scope):
 class Saving(Counting):
     note: str = Field("", max_length=2000)
     change: dict[str, Any]
+
+
+class Undoing(StrictModel):
+    edit: int | None = None  # the page's last, which another tab may have followed with its own

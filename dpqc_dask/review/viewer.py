@@ -22,7 +22,7 @@ from .pictures import REASON, Painter, fitted, gate_at
 from .requests import Drag, Place, Point, View
 from .sectors import dragged, outline
 from .sheets import Sheet, effect, field_names, from_source, stored_sheet
-from .windows import change_layer, with_layers
+from .windows import change_layer, described, with_layers
 
 T = TypeVar("T")
 _SAME_ANGLE = 0.15
@@ -67,9 +67,7 @@ class Viewer:
         return index.entry(index.nearest(place.time, place.twin))
 
     def _base(self, entry: Entry) -> Settings:
-        return self.desk.wishes.wanted(
-            entry.stored.site, entry.stored.time, entry.row["settings"], self.desk.file.windows
-        )
+        return self.desk.wishes.wanted(entry.stored.site, entry.stored.time, entry.row["settings"])
 
     def _source(self, entry: Entry) -> Volume:
         return self.desk.sources.load(entry, self.desk.wishes.recorded(entry.row["settings"]))
@@ -111,6 +109,8 @@ class Viewer:
 
     def _view(self, view: View) -> dict[str, Any]:
         index, place = self._stepped(view)
+        if not self.desk.is_busy:
+            index.require_current(place)
         entry = index.entry(place)
         number, names = _sweep_number(entry, view.sweep, view.angle), () if view.field == REASON else (view.field,)
         sheet, problem = self._sheet(entry, number, view.change, names, bool(names))
@@ -144,6 +144,7 @@ class Viewer:
         }
         return {
             "stale": stale, "knobs": list(knobs(base, level == level)),
+            "windows": [described(one) for one in self.desk.file.windows_at(entry.stored.site, entry.stored.time)],
             "outlines": {kind: outlines(areas) for kind, areas in drawn.items()},
         }  # fmt: skip
 

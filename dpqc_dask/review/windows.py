@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache, reduce
+from itertools import pairwise
 from typing import Any
 
 from ..analysis.variations import AT_READING
@@ -22,6 +23,7 @@ from ..settings.layers import SECTOR_LISTS, Layer, merged, nested
 from ..settings.model import settings_class
 from ..settings.render import flattened
 from ..steps.custom import Shipped
+from .catalog_file import CatalogFile
 from .index import SiteIndex, time_of
 
 
@@ -48,6 +50,15 @@ def change_layer(change: dict[str, Any]) -> Layer:
     return layer
 
 
+def described(window: Window) -> str:
+    return window.note or ", ".join(flattened(window.settings))
+
+
+def _differences(old: Settings, new: Settings) -> tuple[str, ...]:
+    before, after = flattened(old.model_dump()), flattened(new.model_dump())
+    return tuple(key for key in after if after[key] != before.get(key))
+
+
 @dataclass(frozen=True)
 class Due:
     """A stored volume whose settings are not what the windows make them."""
@@ -55,15 +66,16 @@ class Due:
     site: str
     place: int
     time: datetime
-    origin: str  # its settings before any redo of this review
+    origin: str  # its settings before any window of this review
     wanted: Resolved
-    keys: tuple[str, ...]  # that differ
-    redone: bool  # by this review
+    keys: tuple[str, ...]  # that a redo would change
+    disputed: tuple[str, ...]  # that only a run can settle
+    redone: bool  # since this review began
 
 
 class Wishes:
-    def __init__(self, store: Folder, plugins: tuple[Shipped, ...]) -> None:
-        self.store, self.plugins = store, plugins
+    def __init__(self, store: Folder, plugins: tuple[Shipped, ...], file: CatalogFile) -> None:
+        self.store, self.plugins, self.file = store, plugins, file
         self.recorded = lru_cache(256)(self._recorded)
         self._origins: dict[tuple[str, datetime, str], str] = {}
 
@@ -73,35 +85,51 @@ class Wishes:
     def _origin(self, site: str, time: datetime, text: str) -> str:
         return self._origins.get((site, time, text), text)
 
-    def remember(self, due: Due) -> None:
-        """Before a redo, so that a window can be taken back out of its result."""
-        self._origins[due.site, due.time, due.wanted.text] = due.origin
+    def remember(self, due: Iterable[Due]) -> None:
+        """So that a window can be taken back out of the result of a redo, or of a run."""
+        self._origins |= {(one.site, one.time, one.wanted.text): one.origin for one in due}
 
-    def wanted(self, site: str, time: datetime, text: str, windows: Sequence[Window]) -> Settings:
-        layers = (window.settings for window in windows if window.covers(site, time))
-        return with_layers(self.recorded(self._origin(site, time, text)), layers)
+    def is_known(self, site: str, time: datetime, text: str) -> bool:
+        return (site, time, text) in self._origins
+
+    def _applied(self, site: str, origin: str, windows: Sequence[Window]) -> tuple[Settings, Settings]:
+        """With the windows that it is safe to apply, and with all.
+
+        A window from before this review is safe if the volume has what the catalog gave before that window.
+        Otherwise it was edited, or overruled by --set, and only a run knows the outcome.
+        """
+        recorded, own = self.recorded(origin), [edit.window for edit in self.file.edits]
+        earlier = [window.settings for window in windows if window not in own]
+        full = with_layers(recorded, (window.settings for window in windows))
+        if keys := _differences(recorded, with_layers(recorded, earlier)):
+            lowest, defaults = self.file.layers_of(site), settings_class(self.plugins)()
+            stages = (with_layers(defaults, [*lowest, *earlier[:count]]) for count in range(len(earlier)))
+            if set(keys).intersection(*(_differences(recorded, stage) for stage in stages)):
+                return with_layers(recorded, (window.settings for window in windows if window in own)), full
+        return full, full
+
+    def wanted(self, site: str, time: datetime, text: str) -> Settings:
+        return self._applied(site, self._origin(site, time, text), self.file.windows_at(site, time))[0]
 
     def due(self, index: SiteIndex, windows: Sequence[Window]) -> Iterator[Due]:
         covering: dict[int, list[int]] = defaultdict(list)
         for number, window in enumerate(windows):
-            for place in (
-                index.between(window.start, window.end) if index.site in (window.sites or [index.site]) else ()
-            ):
+            for place in index.within(window):
                 covering[place].append(number)
         for site, time, _ in list(self._origins):
             for place in index.between(time, time) if site == index.site else ():
                 covering.setdefault(place, [])
 
         @lru_cache(None)
-        def compared(text: str, origin: str, numbers: tuple[int, ...]) -> tuple[Resolved, Resolved, tuple[str, ...]]:
-            has = self.recorded(text)
-            wants = with_layers(self.recorded(origin), (windows[number].settings for number in numbers))
-            old, new = flattened(has.model_dump()), flattened(wants.model_dump())
-            return Resolved(has), Resolved(wants), tuple(key for key in new if new[key] != old.get(key))
+        def compared(text: str, origin: str, numbers: tuple[int, ...]) -> tuple[list[Resolved], list[tuple[str, ...]]]:
+            stages = self.recorded(text), *self._applied(index.site, origin, [windows[number] for number in numbers])
+            return [Resolved(stage) for stage in stages], [_differences(*pair) for pair in pairwise(stages)]
 
         texts, levels = (index.volumes[name].to_numpy() for name in ("settings", "melting_level"))
         for place, numbers in sorted(covering.items()):
             time, text, level = time_of(index.times[place]), texts[place], float(levels[place])
-            has, wants, keys = compared(text, origin := self._origin(index.site, time, text), tuple(numbers))
-            if keys and Effective(has, level).id != Effective(wants, level).id:
-                yield Due(index.site, place, time, origin, wants, keys, origin != text)
+            stages, (keys, disputed) = compared(text, origin := self._origin(index.site, time, text), tuple(numbers))
+            has, wants, full = (Effective(stage, level).id for stage in stages)
+            if not has == wants == full:
+                keys, disputed = keys * (has != wants), disputed * (wants != full)
+                yield Due(index.site, place, time, origin, stages[1], keys, disputed, origin != text)

@@ -97,6 +97,7 @@ def test_the_demos_spike_is_found_drawn_saved_redone_and_undone(page, tmp_path):
 
         page.click("#undo")
         page.locator("#findings", has_text="300.5°").wait_for()
+        assert "Taken out: a " in says(page, "#outcome", "Redone: 4 of 4")
         assert catalog.read_text() == text
         np.testing.assert_array_equal(kept_by_ray(store, "SIMB"), before)
 
@@ -150,3 +151,7 @@ def test_keys_zoom_bookmarks_odd_names_and_a_lost_source(page, tmp_path, store):
         assert "no such file" in says(page, "#problem", "cannot be tried")
         page.mouse.move(*at(page, 40, 55))
         says(page, "#gate", "kept at azimuth")
+        page.click("#clear")
+        says(page, "#problem", "Only what the store holds")
+        page.wait_for_timeout(1000)  # the bar resizes the panels, and their redrawing must leave it up
+        assert page.is_visible("#problem")

@@ -13,11 +13,11 @@ from dpqc_dask.catalog.toml import load_catalog
 from dpqc_dask.errors import UsageError
 from dpqc_dask.model.errors import ConflictError
 from dpqc_dask.review.desk import Desk
-from dpqc_dask.review.requests import Nothing, Saving, View
+from dpqc_dask.review.requests import Nothing, Saving, Undoing, View
 from dpqc_dask.review.viewer import Viewer
 
 SECTOR = {"sectors": [{"azimuth": [30, 50]}]}
-NOTHING = Nothing()
+NOTHING, LAST = Nothing(), Undoing()
 CATALOG = """\
 # Grüße: about this catalog
 [[sources]]
@@ -39,7 +39,7 @@ def save(desk, change=SECTOR, **scope):
 
 
 def finish(desk, action):
-    action(NOTHING)
+    action(LAST if action == desk.undo else NOTHING)
     desk.redoing.join()
     return desk.state(NOTHING)
 
@@ -77,7 +77,7 @@ def test_saving_keeps_every_byte_and_undoing_restores_them(desk, catalog, data):
     first, added = load_catalog(str(catalog)).windows
     assert (added.note, added.settings, first.settings) == ('a "Spitze"\\ [[sources]] ü', SECTOR, {"cz": {"min": 7}})
     assert (added.start, added.end) == (START + timedelta(minutes=5), START + timedelta(minutes=10, seconds=59))
-    desk.undo(NOTHING)
+    desk.undo(LAST)
     assert catalog.read_bytes() == data
 
 
@@ -102,7 +102,7 @@ def test_a_catalog_that_changed_meanwhile_is_left_alone(desk, catalog):
     catalog.write_text(edited := catalog.read_text() + "# again\n")
     for cause in ("has changed meanwhile", "take it out by hand"):
         with pytest.raises(ConflictError, match=cause):
-            desk.undo(NOTHING)
+            desk.undo(LAST)
     assert catalog.read_text() == edited
 
 
@@ -137,7 +137,7 @@ def test_a_redo_gives_what_a_run_gives_and_keeps_what_only_the_command_line_said
         "keys": ["no_precip.enabled", "rh.min", "sectors"],
     }
     assert set(tmp_path.iterdir()) == files
-    desk.undo(NOTHING)
+    desk.undo(LAST)
     assert Desk(store, catalog).state(NOTHING)["due"]["volumes"] == 2  # also for a later review
     state = finish(desk, desk.redo)
     assert (state["redo"]["done"], state["redo"]["failed"], state["due"]["volumes"]) == (2, 0, 0)
@@ -146,6 +146,51 @@ def test_a_redo_gives_what_a_run_gives_and_keeps_what_only_the_command_line_said
     assert reprocess(catalog, store, **options).up_to_date == 6
     finish(desk, desk.undo)
     assert_same_stores(store, tmp_path / "before.zarr")
+
+
+def test_undo_takes_a_window_out_of_what_a_run_made_of_it_or_says_that_it_cannot(desk, catalog, store, tmp_path):
+    reprocess(catalog, tmp_path / "before.zarr", workers=0)
+    save(desk)
+    assert reprocess(catalog, store, workers=0).processed == 2
+    assert finish(desk, desk.undo)["redo"]["done"] == 2
+    assert_same_stores(store, tmp_path / "before.zarr")
+    save(desk)
+    assert desk.undo(LAST)["left"] == 0
+    save(desk)
+    reprocess(catalog, store, overrides="rh.min=0.9", workers=0)
+    assert desk.undo(LAST)["left"] == 2
+
+
+@pytest.mark.parametrize(("overrides", "end", "key"), [("cz.min=9", 60, "cz.min"), ((), 30, "sectors")])
+def test_a_window_that_was_overruled_or_edited_is_left_to_a_run(catalog, store, tmp_path, overrides, end, key):
+    text = CATALOG.replace("cz.min = 7", "cz.min = 7\nsettings.sectors = [{azimuth = [20, 60]}]")
+    catalog.write_text(text)
+    for place in (store, tmp_path / "before.zarr"):
+        reprocess(catalog, place, overrides=overrides, workers=0)
+    catalog.write_text(text.replace("60]", f"{end}]"))
+    state = (desk := Desk(store, catalog)).state(NOTHING)
+    assert (state["due"]["volumes"], state["disputed"]) == (0, {"volumes": 1, "keys": [key]})
+    assert save(desk, {"rh.min": 0.9}, start="2013-05-20")["due"] == {"volumes": 3, "keys": ["rh.min"]}
+    assert finish(desk, desk.redo)["disputed"] == state["disputed"]
+    finish(desk, desk.undo)
+    assert_same_stores(store, tmp_path / "before.zarr")
+
+
+def test_undo_leaves_another_tabs_window_alone(desk, catalog):
+    mine = save(desk)["undo"]["edit"]
+    save(desk, {"rh.min": 0.9}, note="theirs")
+    with pytest.raises(ConflictError, match="now: theirs"):
+        desk.undo(Undoing(edit=mine))
+    assert "theirs" in catalog.read_text()
+
+
+def test_a_run_meanwhile_shows_on_the_page(desk, catalog, store, tmp_path):
+    viewer = Viewer(desk)
+    desk.opened(NOTHING)
+    before = viewer.view(View())
+    reprocess([catalog, write_series(tmp_path / "more", 1, "SIMB")], store, overrides="cz.min=30", workers=0)
+    assert before != viewer.view(View()) == Viewer(Desk(store, catalog)).view(View())
+    assert [site["name"] for site in desk.opened(NOTHING)["sites"]] == ["SIMA", "SIMB"]
 
 
 def test_volumes_whose_source_is_gone_or_was_edited_stay_as_they_are(desk, series, store, catalog):
@@ -205,7 +250,8 @@ def test_the_catalog_that_is_made_describes_the_store(inputs, tmp_path, store):
     summary = reprocess(made, store, workers=0)
     assert (summary.processed, summary.up_to_date, summary.failed) == (0, len(desk.site("SIMA")), {})
     finish(desk, desk.undo)
-    assert not made.exists()
+    assert reprocess(made, store, workers=0).processed == 0
+    assert "30" not in str(tomllib.loads(made.read_text())["windows"][-1]["settings"])
 
 
 def test_a_volume_of_several_real_files_is_redone_whole(tmp_path, store):

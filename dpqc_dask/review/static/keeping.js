@@ -5,6 +5,7 @@ class Keeping {
   constructor(trial, updated) {
     this.trial = trial;
     this.updated = updated;
+    this.lead = ""; // what was done, which the news of its redo follows
     this.follows = true; // the scope is the volume on show, until someone chooses another
     this.recount = coalesced(() => this.count(), (error) => this.sayScope(error.message, true));
     for (const id of ["sites", "start", "end"]) $(id).oninput = () => this.choose({});
@@ -15,10 +16,13 @@ class Keeping {
       $("note").value = "";
       this.follows = true;
       trial.replace({});
-      return "The window is saved.";
+      return "The window is saved." + (this.state.catalog_exists ? "" : " Check the new catalog before a dpqc run: " +
+        "it names only the files that the store has, and no soundings or calibration table.");
     });
     $("redo").onclick = () => this.act("redo");
-    $("undo").onclick = () => this.act("undo", {}, () => "The window is taken out.");
+    $("undo").onclick = () => this.act("undo", { edit: this.state.undo.edit }, ({ left }) =>
+      `Taken out: ${this.state.undo.what}.` +
+      (left ? ` A run has changed ${counted(left, "volume")} of its time since; dpqc run takes it out of those.` : ""));
     $("stop").onclick = () => ask("stop").catch((error) => this.say(error.message, true));
   }
 
@@ -36,6 +40,7 @@ class Keeping {
   point(frame) {
     this.time = plainTime(frame.time);
     this.site = frame.site;
+    $("windows").textContent = frame.windows?.length ? `Windows on this volume: ${frame.windows.join("; ")}` : "";
     if (this.follows) this.choose({ sites: frame.site, start: this.time, end: this.time }, true);
     else this.recount();
     this.enable();
@@ -45,7 +50,8 @@ class Keeping {
     const { volumes, covers, kept, heavy_kept, rain } = await ask("count", { ...this.scope, site: this.site, time: this.time });
     this.sayScope(counted(volumes, "volume") + (covers ? "" : ", not this one"), !covers);
     $("period").textContent = this.trial.change[DRY]
-      ? `That period loses ${number(kept)} gates, ${number(heavy_kept)} of them of 35 dBZ and more, and ${+(100 * rain).toPrecision(2)}% of its sites' rain in the store.`
+      ? `That period loses ${number(kept)} gates, ${number(heavy_kept)} of them of 35 dBZ and more` +
+        (rain === null ? "." : `, and ${+(100 * rain).toPrecision(2)}% of its sites' rain on PPIs in the store.`)
       : "";
   }
 
@@ -64,7 +70,7 @@ class Keeping {
     this.enable();
     try {
       const state = await ask(name, request);
-      this.say(succeeded());
+      this.say((this.lead = succeeded(state)));
       this.updated(state);
     } catch (error) {
       await ask("state").then(this.updated, () => {});
@@ -85,10 +91,12 @@ class Keeping {
 
   update(state) {
     this.state = state;
-    const { due, undo, redo, problem } = state;
+    const { due, disputed, undo, redo, problem } = state;
     $("redo").textContent = due.volumes ? `Redo ${counted(due.volumes, "volume")}` : "Redo";
-    $("undo").title = undo ? `Take out: ${undo}` : "";
+    $("undo").title = undo ? `Take out: ${undo.what}` : "";
     $("due").textContent = problem || (due.volumes ? `The store differs from the catalog's windows in ${due.keys.join(", ")}.` : "");
+    $("disputed").textContent = !disputed.volumes ? "" : `Earlier windows disagree with ${counted(disputed.volumes, "volume")} in ` +
+      `${disputed.keys.join(", ")}, as after an edit or a --set. Redo leaves that to dpqc run.`;
     $("due").classList.toggle("bad", Boolean(problem));
     $("catalog").textContent = state.read_only ? "Started with --read-only, so nothing can be saved."
       : `${state.catalog_exists ? "Catalog:" : "Saving makes the catalog"} ${state.catalog}`;
@@ -100,13 +108,13 @@ class Keeping {
   async watch(redo) {
     for (; redo?.running; redo = await pause(300).then(() => ask("progress"))) {
       Object.assign($("progress"), { max: redo.total, value: redo.done });
-      this.say(`Redoing: ${number(redo.done)} of ${number(redo.total)}`);
+      this.say(`${this.lead} Redoing: ${number(redo.done)} of ${number(redo.total)}`);
     }
     this.updated(await ask("state"));
   }
 
   tell({ done, total, failed, failures, error, stopped }) {
     const text = error || `${stopped ? "Stopped. " : ""}Redone: ${number(done)} of ${counted(total, "volume")}.`;
-    this.say(text + (failed ? ` ${number(failed)} failed, and stay as they were:` : ""), Boolean(error || failed), failures);
+    this.say(`${this.lead} ${text}` + (failed ? ` ${number(failed)} failed, and stay as they were:` : ""), Boolean(error || failed), failures);
   }
 }

@@ -1,9 +1,9 @@
 "use strict";
 // What is on show, kept in the address; and the wiring between the parts.
 
-const REASON = "reason", SOURCE_DELAY_MS = 350;
+const REASON = "reason", SOURCE_DELAY_MS = 350, CLOSE_KM = 40;
 const panels = new Panels("panels"), timeline = new Timeline("timeline");
-const trial = new Trial(() => draw());
+const trial = new Trial(() => redrawAfresh());
 const keeping = new Keeping(trial, updated);
 
 let view = {}; // what is wanted
@@ -11,7 +11,8 @@ let frame = null; // what is on show
 let steps = 0; // in time, that are still to be taken
 let turns = 0, moves = 0; // changes of the view and of the zoom, so that a late answer cannot take one back
 let pointer = null;
-let addressProblem = ""; // stays up through the next picture
+let notice = ""; // stays up until something else is asked for
+let sourceAsked = "";
 
 const isRhi = () => frame.sweeps.find((sweep) => sweep.number === frame.sweep).mode === "rhi";
 const place = () => ({ site: frame.site, time: frame.time, twin: frame.twin, sweep: frame.sweep, change: trial.change });
@@ -43,6 +44,11 @@ function go(changes) {
   if (elsewhere) keeping.follows = true;
   view = { ...view, ...(elsewhere && { map: undefined, section: undefined, mark: undefined }), ...changes };
   turns++;
+  redrawAfresh();
+}
+
+function redrawAfresh() {
+  notice = sourceAsked = "";
   draw();
 }
 
@@ -58,7 +64,7 @@ const draw = coalesced(async () => {
     // An address or a typed time that is of no use must not block what follows.
     if (frame) Object.assign(view, { site: frame.site, time: frame.time, twin: frame.twin });
     else if (view.site || view.time) go({ site: undefined, time: undefined, twin: 0, sweep: undefined });
-    addressProblem = frame ? "" : error.message;
+    notice = error.message;
     throw error;
   } finally {
     $("panels").classList.remove("waiting");
@@ -97,8 +103,7 @@ function showHeader() {
   $("standing").textContent = frame.tried ? "with the change" : frame.stale ? "as stored, before its redo" : "";
   $("masking").textContent = !frame.panels[2].codes ? "not in this sweep" : view.field === REASON || frame.measured ? "" : "as stored";
   const why = frame.problem && trial.isOn ? `The change cannot be tried: ${frame.problem}` : frame.problem;
-  complain(why || addressProblem);
-  addressProblem = "";
+  complain(why || notice);
   document.title = `${frame.site} ${plainTime(frame.time)} · dpqc review`;
 }
 
@@ -111,7 +116,6 @@ const measure = coalesced(async (outdated) => {
 }, () => trial.showEffect(null));
 
 // The store has no values at removed gates. The source is read for those, once the steps have come to rest.
-let sourceAsked = "";
 const wantSource = debounced(coalesced(async () => {
   const key = volumeKey();
   if (sourceAsked === key) return;
@@ -120,7 +124,7 @@ const wantSource = debounced(coalesced(async () => {
     await ask("source", place());
     if (key === volumeKey()) draw();
   } catch (error) {
-    if (key === volumeKey()) complain(`Only what the store holds can be shown, since ${error.message}`);
+    if (key === volumeKey()) complain((notice = `Only what the store holds can be shown, since ${error.message}`));
   }
 }), SOURCE_DELAY_MS);
 
@@ -145,12 +149,18 @@ function dragged(path, finished) {
   shapeSector();
 }
 
+function around({ azimuth, range_km }) {
+  const angle = (azimuth[0] * Math.PI) / 180, x = range_km[0] * Math.sin(angle), y = range_km[0] * Math.cos(angle);
+  return [x - CLOSE_KM, x + CLOSE_KM, y - CLOSE_KM, y + CLOSE_KM];
+}
+
 function chose(finding) {
-  if (finding.file) complain((addressProblem = `${finding.file} failed. ${finding.text}`));
-  if (!finding.time || !keeping.state.sites.some((site) => site.name === finding.site)) return;
   const { site, time, twin, sweep, mark } = finding;
-  go({ site, time, twin, sweep, mark, angle: undefined, map: undefined, section: undefined });
-  if (!finding.file) keeping.choose({ sites: site, start: plainTime(finding.start), end: plainTime(finding.end) });
+  if (time && keeping.state.sites.some((one) => one.name === site)) {
+    go({ site, time, twin, sweep, mark, angle: undefined, map: mark?.range_km ? around(mark) : undefined, section: undefined });
+    if (!finding.file) keeping.choose({ sites: site, start: plainTime(finding.start), end: plainTime(finding.end) });
+  }
+  if (finding.file) complain((notice = `${finding.file} failed. ${finding.text}`));
 }
 
 function updated(state) {
@@ -164,11 +174,12 @@ function updated(state) {
 function step(count, alike = false) {
   steps += count;
   view.alike = alike;
-  draw();
+  redrawAfresh();
 }
 
 function climb(count) {
-  const numbers = frame?.sweeps.map((sweep) => sweep.number) ?? [], next = numbers[numbers.indexOf(view.sweep) + count];
+  const upwards = (a, b) => a.mode.localeCompare(b.mode) || a.angle.toFixed(1) - b.angle.toFixed(1);
+  const numbers = frame?.sweeps.toSorted(upwards).map((sweep) => sweep.number) ?? [], next = numbers[numbers.indexOf(view.sweep) + count];
   if (next !== undefined) go({ sweep: next, angle: undefined });
 }
 

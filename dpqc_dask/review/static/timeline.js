@@ -70,7 +70,7 @@ class Timeline extends Figure {
     const wanted = (site) => !$("this-site").checked || site === this.site?.name;
     const found = this.state.findings.filter((one) => wanted(one.site));
     const rows = found.slice(0, MOST_LISTED).map((one) => {
-      const text = `: ${one.text}${one.volumes > 1 ? ` (${number(one.volumes)} volumes)` : ""}`;
+      const text = `${one.volumes > 1 ? ` in ${number(one.volumes)} volumes` : ""}: ${one.text}`;
       const when = `${one.site} ${one.time ? plainTime(one.time).slice(0, 16) : ""} `;
       const button = element("button", { title: `${one.file ?? one.kind}${text}` }, when, element("b", {}, one.kind), text);
       button.onclick = () => {

@@ -128,7 +128,7 @@ class Trial {
       rain = `Rain on the lowest PPI: ${change} (${number(Math.round(before))} → ${number(Math.round(after))} mm/h km²)`;
     }
     $("effect").replaceChildren(
-      element("table", {}, row("th", "Gates", "kept", "lost", "gained"), gates("This sweep", effect.sweeps[sweep]), gates("Volume", effect.volume)),
+      element("table", {}, row("th", "Gates", "before", "lost", "gained"), gates("This sweep", effect.sweeps[sweep]), gates("Volume", effect.volume)),
       element("div", {}, rain),
     );
   }
