@@ -52,6 +52,7 @@ def filesystem(url: str, options: Options = None) -> tuple[Any, str]:
     )
     if url.startswith("s3://"):  # `attempt` alone tries again; botocore's and s3fs's tries would multiply its own
         settings["config_kwargs"] = {"retries": {"total_max_attempts": 1}} | dict(settings.get("config_kwargs") or {})
+        settings.setdefault("max_concurrency", 1)  # or s3fs asks for each object's size before it reads it
     try:
         system, path = fsspec.core.url_to_fs(url, **settings)
     except (ValueError, ImportError) as error:

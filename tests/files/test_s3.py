@@ -78,6 +78,13 @@ def test_listing_follows_paged_replies(s3, archive):
     assert any("continuation-token" in path for _, path, _ in s3.control())
 
 
+def test_a_read_takes_one_request(s3, bucket):
+    s3.filesystem().pipe(f"{bucket}/there", b"bytes")
+    s3.control()
+    assert [Folder(f"s3://{bucket}").read(key) for key in ("there", "absent")] == [b"bytes", None]
+    assert [method for method, _, _ in s3.control()] == ["GET", "GET"]
+
+
 def test_a_bundle_on_s3_opens_lazily(s3, bucket, series):
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w") as bundle:
