@@ -1,6 +1,8 @@
+import gc
 import os
 import shutil
 
+import dask
 import pytest
 import s3_server
 from hypothesis import HealthCheck, settings
@@ -8,6 +10,7 @@ from support import REAL_FOLDERS, real_data, write_series
 from xarray.backends.file_manager import FILE_CACHE
 
 from dpqc_dask import reprocess
+from dpqc_dask.run.clusters import LIGHT_UPKEEP
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck)
@@ -27,6 +30,10 @@ os.environ.update(
 )
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all the libraries again
+
+
 @pytest.fixture(scope="session")
 def real_store(tmp_path_factory):
     """All real volumes with the paper's settings. Tests must not change it."""
@@ -36,10 +43,15 @@ def real_store(tmp_path_factory):
     return store
 
 
+@pytest.fixture(scope="session")
+def simulated_series(tmp_path_factory):
+    return write_series(tmp_path_factory.mktemp("series"), 6)
+
+
 @pytest.fixture
-def series(tmp_path):
+def series(simulated_series, tmp_path):
     """A folder of six small simulated volumes, five minutes apart."""
-    return write_series(tmp_path / "radar", 6)
+    return shutil.copytree(simulated_series, tmp_path / "radar", copy_function=shutil.copyfile, dirs_exist_ok=True)
 
 
 @pytest.fixture
@@ -57,9 +69,11 @@ def filled_store(series, store):
 def client():
     from distributed import Client
 
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", set_as_default=False
-    ) as client:
+    with dask.config.set(LIGHT_UPKEEP):  # or it takes a fifth of a core for the rest of the session
+        client = Client(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", set_as_default=False
+        )
+    with client:
         yield client
 
 

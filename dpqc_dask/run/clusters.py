@@ -16,18 +16,20 @@ from .queues import load_cluster_file, queue_cluster
 
 _MEMORY_PER_WORKER = 1 << 30
 _FEWEST_FOR_DASHBOARD = 20
-_DASK_CONFIG = {
-    # The dispatcher tries again by itself, and knows how to find the file that is to blame.
-    "distributed.scheduler.allowed-failures": 0,
-    # A stolen write task would have to decode its volumes again.
-    "distributed.scheduler.work-stealing": False,
+# With few workers, dask's own upkeep would be most of the driver's work.
+LIGHT_UPKEEP = {
     "distributed.worker.profile.enabled": False,
-    # With few workers, dask's own upkeep would be most of the driver's work.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.memory.monitor-interval": "500ms",
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.low-level-log-length": 100,
+}
+_DASK_CONFIG = LIGHT_UPKEEP | {
+    # The dispatcher tries again by itself, and knows how to find the file that is to blame.
+    "distributed.scheduler.allowed-failures": 0,
+    # A stolen write task would have to decode its volumes again.
+    "distributed.scheduler.work-stealing": False,
 }
 log = logging.getLogger(__name__)
 

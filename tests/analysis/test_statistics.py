@@ -193,4 +193,4 @@ def test_clutter_maps(tmp_path, store):
     assert (clutter["observations"] == 40).all()
     np.testing.assert_allclose(clutter["echo"], (flags != 1).mean((0, 2)), atol=1e-6)
     np.testing.assert_allclose(clutter["removed"].sel(test="sd"), removed_by(flags, "sd").mean((0, 2)), atol=1e-6)
-    assert clutter_map(apply_qc(open_campaign(folder), Settings())["SIMA/ppi_500m"]).equals(clutter)
+    assert clutter_map(apply_qc(open_campaign(folder), Settings())["SIMA/ppi_500m"]).compute().equals(clutter)
