@@ -46,6 +46,13 @@ def steps(work):
             page.wait_for_timeout(3000)
             seconds = [page.evaluate(_PRESS, key) for key in keys]
             show(f"KLOT: a step {measure}, s", statistics.median(seconds), f"slowest {max(seconds):.2f}")
+        page.select_option("#field", "reason")
+        page.evaluate("() => trial.replace({ 'rh.min': 0.9 })")
+        for pause_ms, key in ((0, "ArrowRight"), (1500, "ArrowLeft")):
+            page.wait_for_timeout(3000)
+            seconds = [page.wait_for_timeout(pause_ms) or page.evaluate(_PRESS, key) for _ in range(15)]
+            measure = f"KLOT: a step in time with a change on trial, after {pause_ms} ms, s"
+            show(measure, statistics.median(seconds), f"slowest {max(seconds):.2f}")
 
 
 def opening(work):

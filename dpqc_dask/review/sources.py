@@ -35,7 +35,7 @@ class Sources:
         self.store, self.options, self.catalog = store, options, catalog
         self._loaded: OrderedDict[object, Volume] = OrderedDict()
         self._failed: tuple[object, float, str] = (None, 0.0, "")
-        self._loading = threading.Lock()
+        self._loading, self._ordering = threading.Lock(), threading.Lock()
 
     def _options_for(self, name: str) -> Options:
         """With those of the catalog's source that the file lies in."""
@@ -75,26 +75,33 @@ class Sources:
         return entry.stored.site, entry.stored.time, entry.row["source"], entry.row["source_version"]
 
     def at_hand(self, entry: Entry) -> Volume | None:
-        return self._loaded.get(self._key(entry))
+        with self._ordering:
+            if (volume := self._loaded.get(key := self._key(entry))) is not None:
+                self._loaded.move_to_end(key)
+            return volume
 
     def load(self, entry: Entry, recorded: Settings) -> Volume:
-        """Read as it was for the store."""
+        """Read as it was for the store. One that is at hand does not wait while another is read."""
+        if (volume := self.at_hand(entry)) is not None:
+            return volume
         with self._loading:
+            if (volume := self.at_hand(entry)) is not None:
+                return volume
             key = self._key(entry)
             if key == self._failed[0] and time.monotonic() < self._failed[1]:
                 raise ReadError(self._failed[2])
-            if key not in self._loaded:
-                try:
-                    self._loaded[key] = self._read(entry, recorded)
-                except Exception as error:  # decoders raise what they like
-                    name = entry.row["source"]
-                    cause = f"the source cannot be used: {name}: {cause_of(error).removeprefix(f'{name}: ')}"
-                    self._failed = key, time.monotonic() + _PATIENCE_SECONDS, cause
-                    raise ReadError(cause) from None
-            self._loaded.move_to_end(key)
-            while len(self._loaded) > _KEPT:
-                self._loaded.popitem(last=False)
-            return self._loaded[key]
+            try:
+                volume = self._read(entry, recorded)
+            except Exception as error:  # decoders raise what they like
+                name = entry.row["source"]
+                cause = f"the source cannot be used: {name}: {cause_of(error).removeprefix(f'{name}: ')}"
+                self._failed = key, time.monotonic() + _PATIENCE_SECONDS, cause
+                raise ReadError(cause) from None
+            with self._ordering:
+                self._loaded[key] = volume
+                while len(self._loaded) > _KEPT:
+                    self._loaded.popitem(last=False)
+            return volume
 
     def _read(self, entry: Entry, recorded: Settings) -> Volume:
         enter(plan := plan_of(recorded), entry)

@@ -1,7 +1,7 @@
 """The page's questions about one sweep. None of them writes anything."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -45,6 +45,7 @@ class Viewer:
         self._stored = lru_cache(6)(lambda entry, number, names: stored_sheet(desk.store, entry, number, names))
         self._judged = lru_cache(3)(self._judge)
         self._ahead = ThreadPoolExecutor(1)
+        self._reading_ahead: Future[None] = Future()
 
     def warm_up(self) -> None:
         """Load the kernels while the browser starts."""
@@ -116,13 +117,14 @@ class Viewer:
         sheet, problem = self._sheet(entry, number, view.change, names, bool(names))
         sweep, (bits, further) = sheet.sweep, entry.skipped(number)
         extent = fitted(sheet, view.section if sweep.grid.mode == "rhi" else view.map, view.size)
-        if self.desk.store.remote:
-            self._ahead.submit(self._read_ahead, view, entry, number, names)
+        tried = sheet.before is not None
+        self._reading_ahead.cancel()  # if it has not begun, it is for a place that has been left
+        self._reading_ahead = self._ahead.submit(self._read_ahead, view, entry, number, names, tried)
         return index.address(entry.place) | self._settings(entry, sheet, view) | {
             "place": entry.place, "source": entry.row["source"], "sweep": number, "sweeps": entry.sweeps(),
             "elevations": [float(sweep.elevation.min()), float(sweep.elevation.max())], "fields": field_names(entry),
             "extent": extent, "size": view.size, "panels": Painter(sheet, extent, view.size).panels(view.field),
-            "measured": sheet.measured, "tried": sheet.before is not None, "problem": problem,
+            "measured": sheet.measured, "tried": tried, "problem": problem,
             "skipped": [*tests_in(bits), *further],
         }  # fmt: skip
 
@@ -148,12 +150,15 @@ class Viewer:
             "outlines": {kind: outlines(areas) for kind, areas in drawn.items()},
         }  # fmt: skip
 
-    def _read_ahead(self, view: View, entry: Entry, number: int, names: tuple[str, ...]) -> None:
-        """Hides an object store's latency from the next step. It keeps no one waiting, so its errors are dropped."""
+    def _read_ahead(self, view: View, entry: Entry, number: int, names: tuple[str, ...], tried: bool) -> None:
+        """Spares the next step an object store's latency, and a trial's decoding. That step reports any error."""
         index = self.desk.site(view.site)
         after = index.entry(index.stepped(entry.place, -1 if view.steps < 0 else 1, view.alike))
-        self._stored(after, _sweep_number(after, number, view.angle), names)
-        self._stored(entry, _sweep_number(entry, number + 1, None), names)
+        if self.desk.store.remote:
+            self._stored(after, _sweep_number(after, number, view.angle), names)
+            self._stored(entry, _sweep_number(entry, number + 1, None), names)
+        if tried:
+            self._source(after)
 
     def source(self, place: Place) -> None:
         """Read it, so that later answers have the values of removed gates."""

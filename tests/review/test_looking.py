@@ -86,6 +86,16 @@ def test_a_step_in_time_keeps_the_elevation(series, store):
     assert (frame["time"], frame["sweep"]) == ("2013-05-20T12:01:00Z", 2)
 
 
+def test_a_trial_reads_the_next_source_ahead_and_mere_looking_does_not(viewer, series):
+    change = {"rh.min": 0.9}
+    for name, view in (("1225", View(time="2013-05-20 12:20")), ("1205", View(change=change))):
+        viewer.view(view)
+        viewer._reading_ahead.result()
+        (series / f"sima-20130520-{name}.uf").unlink()
+    assert viewer.view(View(steps=1, change=change))["tried"]
+    assert "cannot be used" in viewer.view(View(steps=5, change=change))["problem"]
+
+
 def test_a_source_that_holds_other_data_now_is_not_passed_off_as_the_stored_one(viewer, series):
     volume = small_volume()
     volume.sweeps[0].fields["DZ"] += 3
