@@ -6,5 +6,5 @@ COPY catalogs /src/catalogs
 RUN pip install --no-cache-dir /src && useradd --create-home dpqc
 USER dpqc
 WORKDIR /home/dpqc
-ENV OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 RAYON_NUM_THREADS=1 NUMBA_CACHE_DIR=/home/dpqc/.numba
+ENV OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 RAYON_NUM_THREADS=1 MALLOC_ARENA_MAX=1 NUMBA_CACHE_DIR=/home/dpqc/.numba
 CMD ["dpqc", "--help"]

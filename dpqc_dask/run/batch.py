@@ -1,20 +1,18 @@
 """What a worker does with a batch of items."""
 
-import ctypes
 import faulthandler
 import logging
 import os
-import sys
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 from ..model.errors import DpqcError, cause_of
+from .heap import keep_freed_memory
 
 log = logging.getLogger(__name__)
 
@@ -52,16 +50,6 @@ class Sealed:
 
     def __init__(self, contents: Any) -> None:
         self.contents = contents
-
-
-@cache
-def keep_freed_memory() -> None:
-    """glibc hands each freed sweep back to the system, and faulting it in again costs more than the QC."""
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-            for option, megabytes in ((mmap_threshold, 32), (trim_threshold, 256), (top_pad, 64)):
-                ctypes.CDLL(None).mallopt(option, megabytes << 20)
 
 
 class _Watchdog:

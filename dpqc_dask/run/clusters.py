@@ -11,7 +11,7 @@ from typing import Any
 
 from ..files.storage import PathLike
 from ..model.errors import UsageError, cause_of, redact
-from .prestart import ONE_THREAD
+from .prestart import WORKER_ENVIRONMENT
 from .queues import load_cluster_file, queue_cluster
 
 _MEMORY_PER_WORKER = 1 << 30
@@ -125,11 +125,10 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
     from distributed import LocalCluster
 
     count = count or min(default_workers(), items)
+    environment = "distributed.nanny.pre-spawn-environ"
     with (
         _main_module_hidden(),
-        dask.config.set(
-            {"distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ") | ONE_THREAD}
-        ),
+        dask.config.set({environment: dask.config.get(environment) | WORKER_ENVIRONMENT}),
         LocalCluster(
             n_workers=count,
             threads_per_worker=1,

@@ -11,13 +11,15 @@ import sys
 from contextlib import suppress
 from multiprocessing import forkserver
 
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+from .heap import ONE_HEAP
+
+WORKER_ENVIRONMENT = ONE_HEAP | {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 
 
 def prestart_workers() -> None:
     if sys.platform != "linux":
         return
-    os.environ.update(ONE_THREAD, DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD="forkserver")
+    os.environ.update(WORKER_ENVIRONMENT, DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD="forkserver")
     forkserver.set_forkserver_preload([f"{__package__}.worker_imports"])
     forkserver.ensure_running()
     atexit.register(_end_server)

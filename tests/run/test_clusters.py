@@ -1,7 +1,9 @@
 """Cluster files, and with DPQC_TEST_SLURM=1 a real SLURM on this machine."""
 
+import ctypes
 import getpass
 import os
+import platform
 import socket
 import subprocess
 import sys
@@ -16,7 +18,7 @@ from support import DPQC, ROOT, assert_same_stores, dpqc, write_series
 
 from dpqc_dask import reprocess
 from dpqc_dask.model.errors import UsageError
-from dpqc_dask.run.clusters import default_workers, local_resources
+from dpqc_dask.run.clusters import Compute, default_workers, local_resources
 from dpqc_dask.run.queues import load_cluster_file
 
 SLURM_CONF = """\
@@ -55,7 +57,7 @@ def test_shipped_files_make_a_job_script(name, job, directive, tmp_path, monkeyp
     options = load_cluster_file(ROOT / "cluster" / f"{name}.toml").options()
     del options["scheduler_options"]
     script = job("tcp://127.0.0.1:1", **options).job_script()
-    for words in (directive, "--nthreads 1", "--nworkers 8", "export RAYON_NUM_THREADS=1"):
+    for words in (directive, "--nthreads 1", "--nworkers 8", "RAYON_NUM_THREADS=1", "MALLOC_ARENA_MAX=1"):
         assert words in script
 
 
@@ -196,3 +198,20 @@ def test_on_real_slurm(slurm, tmp_path):
     ]
     subprocess.run(array, cwd=tmp_path, env=environment, check=True, timeout=300)
     assert_same_stores(tmp_path / "array.zarr", tmp_path / "local.zarr")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc gives each thread a heap")
+def test_a_workers_threads_share_one_heap(series, store, tmp_path, monkeypatch):
+    """Or its memory grows through a long run."""
+
+    def heaps(path):
+        libc = ctypes.CDLL(None)
+        libc.fopen.restype = ctypes.c_void_p
+        libc.malloc_info(0, file := ctypes.c_void_p(libc.fopen(bytes(path), b"w")))
+        libc.fclose(file)
+        return path.read_text().count("<heap nr=")
+
+    monkeypatch.delenv("MALLOC_ARENA_MAX", raising=False)
+    with Compute(workers=1).start(1) as workers:
+        assert reprocess(series, store, client=workers.client).processed == 6
+        assert list(workers.client.run(heaps, tmp_path / "heaps.xml").values()) == [1]
