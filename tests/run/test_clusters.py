@@ -57,8 +57,9 @@ def test_shipped_files_make_a_job_script(name, job, directive, tmp_path, monkeyp
     options = load_cluster_file(ROOT / "cluster" / f"{name}.toml").options()
     del options["scheduler_options"]
     script = job("tcp://127.0.0.1:1", **options).job_script()
-    for words in (directive, "--nthreads 1", "--nworkers 8", "RAYON_NUM_THREADS=1", "MALLOC_ARENA_MAX=1"):
+    for words in (directive, "--nthreads 1", "--nworkers 8", "export RAYON_NUM_THREADS=1"):
         assert words in script
+    assert "export MALLOC_ARENA_MAX=1" in script
 
 
 @pytest.mark.parametrize(
