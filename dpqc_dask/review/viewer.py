@@ -119,7 +119,8 @@ class Viewer:
         extent = fitted(sheet, view.section if sweep.grid.mode == "rhi" else view.map, view.size)
         tried = sheet.before is not None
         self._reading_ahead.cancel()  # if it has not begun, it is for a place that has been left
-        self._reading_ahead = self._ahead.submit(self._read_ahead, view, entry, number, names, tried)
+        if tried or self.desk.store.remote:
+            self._reading_ahead = self._ahead.submit(self._read_ahead, view, entry, number, names, tried)
         return index.address(entry.place) | self._settings(entry, sheet, view) | {
             "place": entry.place, "source": entry.row["source"], "sweep": number, "sweeps": entry.sweeps(),
             "elevations": [float(sweep.elevation.min()), float(sweep.elevation.max())], "fields": field_names(entry),

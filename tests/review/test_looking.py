@@ -90,7 +90,7 @@ def test_a_trial_reads_the_next_source_ahead_and_mere_looking_does_not(viewer, s
     change = {"rh.min": 0.9}
     for name, view in (("1225", View(time="2013-05-20 12:20")), ("1205", View(change=change))):
         viewer.view(view)
-        viewer._reading_ahead.result()
+        viewer._ahead.submit(lambda: None).result()  # its one thread has then done what came before
         (series / f"sima-20130520-{name}.uf").unlink()
     assert viewer.view(View(steps=1, change=change))["tried"]
     assert "cannot be used" in viewer.view(View(steps=5, change=change))["problem"]
