@@ -37,7 +37,7 @@ def floor(path):
     from dpqc_dask.catalog.plan import Plan
     from dpqc_dask.read.decode import read_file
     from dpqc_dask.read.level2_decoders import decode_with_recast
-    from dpqc_dask.run.packing import pack_volume
+    from dpqc_dask.run.encoding import pack_volume
 
     volume = read_file(path, Settings())
     packed = pack_volume(volume, Plan().effective(volume.site, volume.time), {})

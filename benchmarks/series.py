@@ -14,10 +14,10 @@ from dpqc_dask.demo.simulation import RADARS, simulate_volume
 from dpqc_dask.export.uf import encode_uf
 from dpqc_dask.files.storage import Folder
 from dpqc_dask.read.decode import read_file
-from dpqc_dask.run.packing import pack_volume
+from dpqc_dask.run.encoding import pack_volume
 from dpqc_dask.store import metadata
 from dpqc_dask.store.locks import Locks
-from dpqc_dask.store.packed import PackedVolume, Part, write_shards
+from dpqc_dask.store.packed_volume import PackedVolume, Part, write_shards
 from dpqc_dask.store.writer import SiteWriter
 
 START = datetime(2013, 1, 1)

@@ -15,21 +15,21 @@ _HOMES = {
     "load_settings": "settings",
     "gate_test": "steps.custom",
     "derived_field": "steps.custom",
-    "read_volume": "run.single",
-    "apply_qc": "run.apply",
-    "open_campaign": "run.lazy",
+    "read_volume": "stacks.single",
+    "apply_qc": "stacks.apply",
+    "open_campaign": "stacks.from_files",
     "reprocess": "run.reprocessing",
     "ingest": "run.reprocessing",
-    "write_store": "run.writing",
+    "write_store": "stacks.writing",
     "georeference": "analysis.geolocation",
     "on_azimuth_grid": "analysis.geolocation",
-    "to_pyart": "run.radars",
-    "open_store": "store.reader",
-    "open_volume": "store.reader",
-    "store_status": "store.status",
-    "verify_store": "run.verification",
-    "repair_store": "run.verification",
-    "remove_volumes": "store.removal",
+    "to_pyart": "stacks.pyart_radars",
+    "open_store": "stacks.opening",
+    "open_volume": "stacks.opening",
+    "store_status": "upkeep.status",
+    "verify_store": "upkeep.verification",
+    "repair_store": "upkeep.verification",
+    "remove_volumes": "upkeep.removal",
     "export_uf": "export.run",
     "export_cfradial": "export.run",
     "plot_store": "analysis.quicklook",
@@ -56,23 +56,23 @@ if TYPE_CHECKING:
     from .export.run import export_uf as export_uf
     from .model.errors import DpqcError as DpqcError
     from .model.errors import DpqcWarning as DpqcWarning
-    from .run.apply import apply_qc as apply_qc
-    from .run.lazy import open_campaign as open_campaign
-    from .run.radars import to_pyart as to_pyart
     from .run.reprocessing import ingest as ingest
     from .run.reprocessing import reprocess as reprocess
-    from .run.single import read_volume as read_volume
-    from .run.verification import repair_store as repair_store
-    from .run.verification import verify_store as verify_store
-    from .run.writing import write_store as write_store
     from .settings import Settings as Settings
     from .settings import load_settings as load_settings
+    from .stacks.apply import apply_qc as apply_qc
+    from .stacks.from_files import open_campaign as open_campaign
+    from .stacks.opening import open_store as open_store
+    from .stacks.opening import open_volume as open_volume
+    from .stacks.pyart_radars import to_pyart as to_pyart
+    from .stacks.single import read_volume as read_volume
+    from .stacks.writing import write_store as write_store
     from .steps.custom import derived_field as derived_field
     from .steps.custom import gate_test as gate_test
-    from .store.reader import open_store as open_store
-    from .store.reader import open_volume as open_volume
-    from .store.removal import remove_volumes as remove_volumes
-    from .store.status import store_status as store_status
+    from .upkeep.removal import remove_volumes as remove_volumes
+    from .upkeep.status import store_status as store_status
+    from .upkeep.verification import repair_store as repair_store
+    from .upkeep.verification import verify_store as verify_store
 
 
 def __getattr__(name: str) -> Any:

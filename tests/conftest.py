@@ -10,7 +10,7 @@ from support import REAL_FOLDERS, real_data, write_series
 from xarray.backends.file_manager import FILE_CACHE
 
 from dpqc_dask import reprocess
-from dpqc_dask.run.clusters import LIGHT_UPKEEP
+from dpqc_dask.workers.clusters import LIGHT_UPKEEP
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck)

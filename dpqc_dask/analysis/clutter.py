@@ -12,9 +12,9 @@ from ..model.errors import UsageError
 from ..model.flags import TESTS
 from ..model.selection import Sites
 from ..model.volume import Grid, Sweep
-from ..run.clusters import Compute
-from ..store.reader import open_store
+from ..stacks.opening import open_store
 from ..store.volumes import nothing_selected
+from ..workers.clusters import Compute
 
 _BINS = 360
 _VOLUMES_PER_TASK = 16

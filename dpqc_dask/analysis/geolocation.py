@@ -11,8 +11,8 @@ from ..model.flags import BIT
 from ..model.volume import POSITION
 from ..read.conform import range_in_metres
 from ..read.geometry import nearest_rays
+from ..stacks.origin import origin_of
 from ..steps.beam import EARTH_KM
-from ..store.origin import origin_of
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 _RADIUS = 6_371_000.0  # m, of the sphere that latitudes and longitudes lie on

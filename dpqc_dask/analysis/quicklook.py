@@ -7,9 +7,9 @@ import numpy as np
 
 from ..files.storage import PathLike
 from ..model.options import takes
-from ..run.clusters import Compute
-from ..run.outputs import Choice, Outputs, SliceJob, Written, file_stem, write_slice
+from ..stacks.file_outputs import Choice, Outputs, SliceJob, Written, file_stem, write_slice
 from ..store.volumes import StoredVolume
+from ..workers.clusters import Compute
 
 
 @takes(Choice, Compute)

@@ -12,14 +12,14 @@ from ..model.errors import DpqcError, UsageError
 from ..model.fields import REFLECTIVITIES
 from ..model.options import picked, takes
 from ..model.selection import Selection, Sites
-from ..run.batch import Failure, Job
-from ..run.clusters import Compute
 from ..settings import Settings
 from ..store.layout import BLOCK, Stack
 from ..store.metadata import require_judged
-from ..store.packed import Part, further_steps
+from ..store.packed_volume import Part, further_steps
 from ..store.table import Columns, Rows, read_steadily, selected_rows
 from ..store.volumes import nothing_selected
+from ..workers.batches import Failure, Job
+from ..workers.clusters import Compute
 from .tables import Totals, chosen_groups, skip_counts
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class _Counting(Job):
     slices: Any
 
     def process(self, item: Any, fetched: Any) -> list[Part]:
-        from ..run.packing import pack_given
+        from ..run.encoding import pack_given
 
         given = self.slices.given(item)
         columns = {"settings": given.volume.attrs["settings"] or "{}", "settings_id": ""}
@@ -65,8 +65,8 @@ class _Counting(Job):
 
 
 def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute) -> "pd.DataFrame":
-    from ..run.dispatch import map_items
-    from ..run.slices import Slices
+    from ..stacks.slices import Slices
+    from ..workers.dispatch import map_items
 
     slices, texts = Slices.of(data), set[str]()
     if not all("qc_flags" in slab.data for slab in slices.slabs):

@@ -20,9 +20,6 @@ from ..model.options import picked, takes
 from ..model.selection import Selection
 from ..model.text import blaming
 from ..model.volume import Grid
-from ..run.batch import Failure
-from ..run.clusters import Compute
-from ..run.dispatch import Progress, map_items
 from ..run.grouping import assembled
 from ..run.preview import outline_of
 from ..run.tasks import ReadingJob
@@ -32,6 +29,9 @@ from ..steps.pipeline import judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_changes, count_further, count_gates, rain_weights, sum_rain
 from ..store.metadata import is_raw
+from ..workers.batches import Failure
+from ..workers.clusters import Compute
+from ..workers.dispatch import Progress, map_items
 from .statistics import optional_rows
 from .tables import AMOUNTS, Totals, chosen_groups, skip_counts
 from .variations import Variant, Vary, label, parse_variants

@@ -93,6 +93,6 @@ def for_python(options: dict[str, Any]) -> dict[str, Any]:
 
 def prestart_if_local(options: dict[str, Any]) -> None:
     if options.get("workers") != 0 and not options.get("scheduler") and not options.get("cluster"):
-        from ..run.prestart import prestart_workers
+        from ..workers.fork_server import prestart_workers
 
         prestart_workers()

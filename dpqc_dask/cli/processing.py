@@ -85,7 +85,7 @@ def _say_summary(summary: "Summary", store: str) -> None:
 
 def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
     """Show what a store holds, and which files failed."""
-    from ..store.status import store_status
+    from ..upkeep.status import store_status
 
     state = store_status(store)
     if as_json:

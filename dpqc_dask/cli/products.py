@@ -10,7 +10,7 @@ from . import options as o
 from .output import counted, progress_bar, say, say_failures
 
 if TYPE_CHECKING:
-    from ..run.outputs import Outputs
+    from ..stacks.file_outputs import Outputs
 
 
 @takes(o.Slicing, o.Computing)

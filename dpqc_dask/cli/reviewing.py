@@ -31,9 +31,9 @@ def review(
 ) -> None:
     """Step through a store in a browser, try sectors and thresholds, and keep them in a catalog."""
     os.environ.setdefault("DPQC_RETRY_SECONDS", "5")  # someone is waiting for the answer
-    from ..review.desk import Desk
+    from ..review.saving import Desk
     from ..review.server import listen, serve
-    from ..run.clusters import Compute
+    from ..workers.clusters import Compute
 
     if all(options[name] is None for name in ("workers", "scheduler", "cluster")):
         options["workers"] = 0  # most redos are done before a cluster would have started

@@ -19,7 +19,7 @@ def verify(
     **options: Any,
 ) -> None:
     """Check every object of a store. The status is 0 if it is whole, and 1 if not."""
-    from ..run.verification import verify_store
+    from ..upkeep.verification import verify_store
 
     with progress_bar("volumes") as progress:
         result = verify_store(store, quick=quick, repair=repair, progress=progress, **options)
@@ -42,7 +42,7 @@ def remove(
 ) -> None:
     """Take the chosen volumes out of a store, for good."""
     from ..model.times import iso
-    from ..store.removal import remove_volumes
+    from ..upkeep.removal import remove_volumes
 
     volumes = remove_volumes(store, dry_run=dry_run, **options)
     for volume in volumes:

@@ -9,10 +9,10 @@ import numpy as np
 from ..files.storage import Folder, PathLike
 from ..model.errors import UsageError
 from ..model.volume import Volume
-from ..run.clusters import Compute
-from ..run.dispatch import Progress
 from ..run.reprocessing import reprocess
 from ..run.runner import Summary
+from ..workers.clusters import Compute
+from ..workers.dispatch import Progress
 from .simulation import MELTING_LEVEL_KM, RADARS, simulate_volume
 
 START = datetime(2024, 6, 1, 18)

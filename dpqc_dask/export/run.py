@@ -15,15 +15,15 @@ from ..files.storage import PathLike
 from ..model.options import takes
 from ..model.times import iso
 from ..model.volume import Grid, Volume
-from ..run.clusters import Compute
-from ..run.outputs import Choice, Outputs, SliceJob, Written, file_stem, write_slice
 from ..settings import Settings
 from ..settings.model import plugin_values
 from ..settings.parameter_file import format_parameter_file
 from ..settings.render import toml_value
+from ..stacks.file_outputs import Choice, Outputs, SliceJob, Written, file_stem, write_slice
 from ..store.layout import stack_name
-from ..store.packed import Row
+from ..store.packed_volume import Row
 from ..store.volumes import StoredVolume
+from ..workers.clusters import Compute
 
 _REVISION = 2  # raise it when a correction changes the files, so that they are written again
 _FLAGS = ("qc_flags", "qc_restored")

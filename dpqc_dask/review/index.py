@@ -16,7 +16,7 @@ from ..model.errors import StoreError
 from ..model.flags import FURTHER, KEPT_ROW, MEASURES, RESTORED_ROW
 from ..model.times import iso
 from ..store.layout import BLOCK, COLUMNS, TABLES
-from ..store.packed import Row, further_steps, skipped_sweeps
+from ..store.packed_volume import Row, further_steps, skipped_sweeps
 from ..store.table import Columns, Rows, read_block, read_steadily, site_rows
 from ..store.volumes import StoredVolume
 

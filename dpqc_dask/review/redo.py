@@ -12,8 +12,8 @@ from ..catalog.recorded import RecordedPlan
 from ..model.errors import DpqcError, cause_of
 from ..model.selection import Selection
 from ..model.times import iso
-from ..run.clusters import Compute
 from ..run.runner import Run
+from ..workers.clusters import Compute
 from .index import SiteIndex
 from .sources import Sources, enter, plan_of
 from .windows import Due

@@ -16,8 +16,8 @@ from typing import Any, get_type_hints
 from tornado import httpserver, netutil, web
 
 from ..model.errors import ConflictError, DpqcError, UsageError, cause_of
-from .desk import Desk
 from .figures import figures
+from .saving import Desk
 from .viewer import Viewer
 
 USUAL_PORT = 8790  # so that bookmarks and tunnels outlast a restart

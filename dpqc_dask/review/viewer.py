@@ -12,14 +12,14 @@ from ..catalog.plan import Effective, Resolved
 from ..model.errors import DpqcError, ReadError, StorageError, StoreError, UsageError, cause_of
 from ..model.flags import tests_in
 from ..model.volume import PPI_MODES, Volume
-from ..run.packing import warm_up
+from ..run.encoding import warm_up
 from ..settings import Settings
 from ..steps.areas import Area
-from .desk import Desk
 from .index import Entry, SiteIndex
 from .knobs import knobs
 from .pictures import REASON, Painter, fitted, gate_at
 from .requests import Drag, Place, Point, View
+from .saving import Desk
 from .sectors import dragged, outline
 from .sheets import Sheet, effect, field_names, from_source, stored_sheet
 from .windows import change_layer, described, with_layers

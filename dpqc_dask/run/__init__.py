@@ -1,1 +1,1 @@
-"""How to process it: in this process, as lazy stacks, or on a cluster."""
+"""A campaign: the ledger of what is done, grouping of files, the task for each volume, and the commit loop."""

@@ -14,9 +14,9 @@ from ..model.volume import Identity
 from ..read.decode import decode, parse
 from ..read.services import identity_by_name
 from ..read.wrapping import may_be_a_part
-from .batch import Failure, Job
-from .clusters import Workers
-from .dispatch import map_items
+from ..workers.batches import Failure, Job
+from ..workers.clusters import Workers
+from ..workers.dispatch import map_items
 
 # Formats that say nothing of their other parts, told by name to spare a look into each file.
 _WHOLE = re.compile(r"\.RAW\w*|\.uf|\.ar2v|_V\d\d", re.IGNORECASE)

@@ -18,7 +18,7 @@ from ..store import metadata
 from ..store.notes import Note, read_notes
 from ..store.spot_check import spot_check
 from ..store.table import site_rows
-from .clusters import Workers
+from ..workers.clusters import Workers
 from .grouping import as_one, assembled
 from .tasks import recorded_version
 

@@ -7,8 +7,8 @@ from ..catalog.inputs import Inputs, Request, gather
 from ..files.storage import Folder, Options, PathLike
 from ..model.options import picked, takes
 from ..settings import Settings
-from .clusters import Compute
-from .dispatch import Progress
+from ..workers.clusters import Compute
+from ..workers.dispatch import Progress
 from .runner import Run, Summary, require_kind
 
 

@@ -20,11 +20,11 @@ from ..store.contents import Contents, rank
 from ..store.fence import claims
 from ..store.locks import Locks, is_left_mid_replacement
 from ..store.notes import Note, delete_notes, write_notes
-from ..store.packed import PackedVolume, further_steps, skipped_sweeps
+from ..store.packed_volume import PackedVolume, further_steps, skipped_sweeps
 from ..store.writer import SiteWriter
-from .batch import Failure
-from .clusters import Compute, Workers
-from .dispatch import Batch, Dispatcher, Progress
+from ..workers.batches import Failure
+from ..workers.clusters import Compute, Workers
+from ..workers.dispatch import Batch, Dispatcher, Progress
 from .dr_bias import DrLevels
 from .ledger import Ledger, Stored
 from .tasks import IngestJob, Order, QcJob, write_batch

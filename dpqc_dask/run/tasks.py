@@ -19,10 +19,10 @@ from ..read.plausible import checked, overridden
 from ..read.source import Source, read_sources
 from ..settings import Settings
 from ..store.fence import Fence
-from ..store.packed import PackedVolume, Row, Slot, write_shards
+from ..store.packed_volume import PackedVolume, Row, Slot, write_shards
 from ..store.raw import load_raw
-from .batch import Failure, Job, Results
-from .packing import pack_raw, pack_volume, warm_up
+from ..workers.batches import Failure, Job, Results
+from .encoding import pack_raw, pack_volume, warm_up
 
 
 @dataclass

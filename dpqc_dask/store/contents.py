@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .packed import Row
+from .packed_volume import Row
 
 _SAME_SCAN_DEGREES = 0.25
 

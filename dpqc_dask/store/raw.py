@@ -18,7 +18,7 @@ from ..model.errors import StoreError
 from ..model.fields import FIELDS
 from ..model.volume import Coded, Sweep, Volume
 from .layout import BLOCK, COLUMNS, EXACT_PREFIX, TABLES
-from .packed import Row
+from .packed_volume import Row
 from .table import Columns, read_steadily
 from .volumes import StoredVolume, values_by_code
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..files.storage import Folder
 from .chunks import shard_fault
 from .layout import BLOCK
-from .packed import EXTENT, shard_keys
+from .packed_volume import EXTENT, shard_keys
 from .table import Rows, read_columns
 
 _LATEST = 2  # slots; what was written last is what a power cut or a broken copy loses

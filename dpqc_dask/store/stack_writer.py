@@ -10,7 +10,7 @@ from .chunks import encode, shard_fault
 from .contents import Contents
 from .fence import Fence
 from .layout import BLOCK, BULK, COLUMNS, RANGE_CHUNK, SWEEPS, Stack, bulk_array, chunk_key
-from .packed import EXTENT, Row, shard_keys
+from .packed_volume import EXTENT, Row, shard_keys
 from .table import Columns, empty_chunk, encode_block, growth_mark, read_block, read_columns
 
 _KNOWN = ("time", "source", "source_version", "content_id", "fixed_angle", "recorded_fields", "damage", *EXTENT)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..files.storage import Folder
 from .layout import COLUMNS, PRIVATE
-from .packed import Row, shard_keys
+from .packed_volume import Row, shard_keys
 
 
 def undo_folder(site: str) -> str:

@@ -17,9 +17,9 @@ from ..model.times import iso
 from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
 from .chunks import read_sweep
 from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, Stack
-from .packed import Row, array_names, further_steps, skipped_sweeps
-from .status import contents_line
-from .table import read_steadily, selected_rows
+from .metadata import site_names
+from .packed_volume import Row, array_names, further_steps, skipped_sweeps
+from .table import read_steadily, selected_rows, site_rows
 
 _ATTRS = ("source", "settings", "settings_id", "qc_height", "melting_level", "sounding", "package_version")
 
@@ -161,3 +161,11 @@ def find_volumes(
 
 def nothing_selected(store: Folder) -> UsageError:
     return UsageError(f"no volume in {store} fits the selection; it holds {contents_line(store)}")
+
+
+def contents_line(store: Folder) -> str:
+    spans = []
+    for site in site_names(store):
+        if times := sorted({time for rows in site_rows(store, site) for time in rows.times}):
+            spans.append(f"{site} ({len(times)} from {iso(times[0])} to {iso(times[-1])})")
+    return ", ".join(spans) or "no volumes"

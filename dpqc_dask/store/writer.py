@@ -13,7 +13,7 @@ from .fence import Fence
 from .layout import COLUMNS, NO_TIME, Stack, stack_name
 from .locks import Locks
 from .metadata import NODE, write_stacks
-from .packed import PackedVolume, Slot, shard_keys
+from .packed_volume import PackedVolume, Slot, shard_keys
 from .stack_writer import Occupant, StackWriter, range_object
 from .table import growth_folder, site_rows
 from .undo import Undo, damaged_folder, read_undos, undo_folder

@@ -6,7 +6,7 @@ import pytest
 from support import START, no_compute, real_file, small_volume, write_uf
 
 from dpqc_dask import DpqcError, georeference, on_azimuth_grid, open_campaign, open_store, reprocess, write_store
-from dpqc_dask.store import lazy_stacks
+from dpqc_dask.stacks import from_store
 
 PATH = "SIMA/ppi_500m"
 
@@ -47,7 +47,7 @@ def test_an_elevation_that_no_volume_has(patterns, store, tmp_path):
 
 def test_columns_that_are_read_late_are_the_same_or_refused(patterns, store, monkeypatch):
     early = open_store(store)[PATH].to_dataset()
-    monkeypatch.setattr(lazy_stacks, "_MOST_READ_AT_ONCE", 0)
+    monkeypatch.setattr(from_store, "_MOST_READ_AT_ONCE", 0)
     late, unread = (open_store(store)[PATH].to_dataset() for _ in range(2))
     assert late.isel(time=1, sweep=[0, 2]).compute().identical(early.isel(time=1, sweep=[0, 2]).compute())
     assert late.compute().identical(early.compute())

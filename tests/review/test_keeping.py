@@ -12,8 +12,8 @@ from dpqc_dask import ingest, open_store, reprocess, verify_store, write_store
 from dpqc_dask.catalog.toml import load_catalog
 from dpqc_dask.errors import UsageError
 from dpqc_dask.model.errors import ConflictError
-from dpqc_dask.review.desk import Desk
 from dpqc_dask.review.requests import Nothing, Saving, Undoing, View
+from dpqc_dask.review.saving import Desk
 from dpqc_dask.review.viewer import Viewer
 
 SECTOR = {"sectors": [{"azimuth": [30, 50]}]}

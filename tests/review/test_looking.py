@@ -5,8 +5,8 @@ import pytest
 from support import START, real_file, small_volume, write_uf
 
 from dpqc_dask import apply_qc, georeference, open_store, open_volume, read_volume, reprocess, whatif
-from dpqc_dask.review.desk import Desk
 from dpqc_dask.review.requests import Counting, Drag, Place, Point, View
+from dpqc_dask.review.saving import Desk
 from dpqc_dask.review.viewer import Viewer
 
 

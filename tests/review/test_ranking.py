@@ -8,8 +8,8 @@ from support import ROOT, START, real_file, small_volume, write_uf
 from dpqc_dask import reprocess
 from dpqc_dask.catalog.toml import Scope
 from dpqc_dask.model.times import iso
-from dpqc_dask.review.desk import Desk
 from dpqc_dask.review.requests import Nothing, View
+from dpqc_dask.review.saving import Desk
 from dpqc_dask.review.viewer import Viewer
 
 RAIN = {"DZ": 30.0, "DR": 0.5, "RH": 0.99, "PH": 340.0}

@@ -17,14 +17,14 @@ from ...catalog.schedules import SURVEY_COLUMNS
 from ...files.storage import PathLike
 from ...model.errors import DpqcError, ReadError, UsageError, cause_of, warn
 from ...model.options import picked, takes
-from ...run.batch import Failure, Job
-from ...run.clusters import Compute, Workers
-from ...run.dispatch import Progress, map_items
+from ...run.encoding import warm_up
 from ...run.grouping import assembled
-from ...run.packing import warm_up
 from ...run.preview import outline_of
 from ...run.tasks import ReadingJob
 from ...settings import Settings
+from ...workers.batches import Failure, Job
+from ...workers.clusters import Compute, Workers
+from ...workers.dispatch import Progress, map_items
 from ..tables import kind_by_ending, write_table
 from .days import Day, add_clutter_levels, summed_up
 from .evidence import Evidence, evidence_in

@@ -11,15 +11,15 @@ from ..model.options import takes
 from ..store import metadata
 from ..store.chunks import shard_fault
 from ..store.fence import Fence
-from ..store.inspection import DERIVABLE, Problem, SiteState, StackState, inspect_site
 from ..store.locks import Locks
 from ..store.notes import damaged_notes
-from ..store.repair import Place, mend, recover_ids
 from ..store.undo import read_undos
 from ..store.writer import SiteWriter
-from .batch import Failure, Job
-from .clusters import Compute
-from .dispatch import Progress, map_items
+from ..workers.batches import Failure, Job
+from ..workers.clusters import Compute
+from ..workers.dispatch import Progress, map_items
+from .inspection import DERIVABLE, Problem, SiteState, StackState, inspect_site
+from .repair import Place, mend, recover_ids
 
 _HIDDEN = "it is hidden while a run replaces it; if that run has died, the next run or a repair restores it"
 _TO_REDO = "it is marked to be redone: "

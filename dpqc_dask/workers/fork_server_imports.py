@@ -1,4 +1,4 @@
-"""What the fork server of `prestart` loads. Importing it anywhere else would switch off Ctrl-C."""
+"""What the fork server of `fork_server.py` loads. Importing it anywhere else would switch off Ctrl-C."""
 
 import gc
 import signal
@@ -9,9 +9,9 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 gc.disable()
 # numba and dask load SciPy if they can, for half a second, and we use none of what it gives them.
 sys.modules["scipy"] = None  # type: ignore[assignment]
-for _module in ("distributed", "dask.array", ".tasks"):
+for _module in ("distributed", "dask.array", "..run.tasks"):
     import_module(_module, __package__)
-import_module(".packing", __package__).warm_up([import_module("..settings", __package__).Settings()])
+import_module("..run.encoding", __package__).warm_up([import_module("..settings", __package__).Settings()])
 del sys.modules["scipy"]
 gc.freeze()  # the collector would touch every page, which the workers then could not share
 gc.enable()

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..files.storage import PathLike
 from ..model.errors import UsageError, cause_of, redact
-from .prestart import WORKER_ENVIRONMENT
+from .fork_server import WORKER_ENVIRONMENT
 from .queues import load_cluster_file, queue_cluster
 
 _MEMORY_PER_WORKER = 1 << 30
@@ -138,7 +138,7 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
             # Loading the dashboard takes as long as a handful of volumes.
             scheduler_kwargs={"dashboard": items >= _FEWEST_FOR_DASHBOARD},
             silence_logs=logging.CRITICAL,
-            preload=[f"{__package__}.worker_start", *dask.config.get("distributed.worker.preload")],
+            preload=[f"{__package__}.preload", *dask.config.get("distributed.worker.preload")],
         ) as cluster,
     ):
         yield cluster

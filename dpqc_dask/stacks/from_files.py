@@ -21,17 +21,17 @@ from ..model.options import picked, takes
 from ..model.selection import SweepChoice, chosen_sweeps, no_such_elevation
 from ..model.volume import Grid, Sweep, Volume
 from ..read.plausible import checked
+from ..run.grouping import assembled
+from ..run.preview import outline_of
+from ..run.tasks import as_set
 from ..settings import Settings
 from ..settings.model import remember
 from ..store.contents import Contents, rank
 from ..store.layout import BULK, COLUMNS, RAY_COORDS, Stack, stack_name
-from ..store.origin import marked
-from ..store.packed import Row, describe, ray_values
-from ..store.stacks import decoded_dtype, padding, stack_dataset
-from .grouping import assembled
-from .preview import outline_of
+from ..store.packed_volume import Row, describe, ray_values
+from .form import decoded_dtype, padding, stack_dataset
+from .origin import marked
 from .sources import Decoding, FileOrigin
-from .tasks import as_set
 
 # The columns that an outline settles. The others wait for the gates.
 _FROM_OUTLINE = ("time", "source_format", "scan_name", "latitude", "longitude", "altitude")

@@ -9,12 +9,12 @@ from ..files.storage import Folder, Options, PathLike
 from ..model.errors import UsageError
 from ..model.selection import Selection, Sites
 from ..model.volume import Grid
-from . import metadata
-from .layout import NO_TIME
-from .locks import Locks
-from .table import read_columns
-from .volumes import nothing_selected
-from .writer import SiteWriter
+from ..store import metadata
+from ..store.layout import NO_TIME
+from ..store.locks import Locks
+from ..store.table import read_columns
+from ..store.volumes import nothing_selected
+from ..store.writer import SiteWriter
 
 
 class Removed(NamedTuple):

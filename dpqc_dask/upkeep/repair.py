@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.errors import StoreError
-from .chunks import read_sweep, shard_id
-from .fence import Fence
+from ..store.chunks import read_sweep, shard_id
+from ..store.fence import Fence
+from ..store.layout import BLOCK, BULK, COLUMNS, NO_TIME, SWEEPS, Stack, chunk_key
+from ..store.metadata import write_stacks
+from ..store.stack_writer import range_object
+from ..store.table import column_keys, empty_chunk, encode_block
+from ..store.undo import damaged_folder
 from .inspection import DERIVABLE, SiteState
-from .layout import BLOCK, BULK, COLUMNS, NO_TIME, SWEEPS, Stack, chunk_key
-from .metadata import write_stacks
-from .stack_writer import range_object
-from .table import column_keys, empty_chunk, encode_block
-from .undo import damaged_folder
 
 Place = tuple[str, int]  # a stack's name and a slot
 _MENDED = ("finished", "damage", "content_id", "time", "stored_bytes")

@@ -7,8 +7,8 @@ from typing import Any
 from distributed import KilledWorker, WorkerPlugin, get_worker
 
 from ..store.locks import machine_id
-from .batch import Job, Results, Sealed, run_batch
-from .heap import add_no_heaps
+from .allocator import add_no_heaps
+from .batches import Job, Results, Sealed, run_batch
 
 
 class WorkerLost(Exception):

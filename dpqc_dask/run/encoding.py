@@ -21,9 +21,9 @@ from ..steps.pipeline import finish_volume, for_volume_steps, judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
 from ..store.layout import EXACT_PREFIX, MASK_PREFIX
-from ..store.packed import PackedVolume, Part, Remarks, Row, describe, ray_tiles, seal
-from ..store.packing import pack_sweep
+from ..store.packed_volume import PackedVolume, Part, Remarks, Row, describe, ray_tiles, seal
 from ..store.raw import codings_of
+from ..store.tiles import pack_sweep
 from .given import Given
 
 _WARM: set[tuple[str, ...]] = set()

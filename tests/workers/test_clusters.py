@@ -18,8 +18,8 @@ from support import DPQC, ROOT, assert_same_stores, dpqc, write_series
 
 from dpqc_dask import reprocess
 from dpqc_dask.model.errors import UsageError
-from dpqc_dask.run.clusters import Compute, default_workers, local_resources
-from dpqc_dask.run.queues import load_cluster_file
+from dpqc_dask.workers.clusters import Compute, default_workers, local_resources
+from dpqc_dask.workers.queues import load_cluster_file
 
 SLURM_CONF = """\
 ClusterName=test

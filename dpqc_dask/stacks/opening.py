@@ -9,12 +9,12 @@ from ..files.storage import Folder, Options, PathLike
 from ..model.errors import UsageError
 from ..model.selection import Selection, Sites, SweepChoice, no_such_elevation
 from ..model.times import iso
-from .layout import FORMAT, FORMAT_KEY
-from .lazy_stacks import LOCATING, lazy_stack
-from .metadata import require
+from ..store.layout import FORMAT, FORMAT_KEY
+from ..store.metadata import require
+from ..store.table import selected_rows
+from ..store.volumes import find_volumes
+from .from_store import LOCATING, lazy_stack
 from .origin import StoreOrigin, marked_tree
-from .table import selected_rows
-from .volumes import find_volumes
 
 
 def open_store(

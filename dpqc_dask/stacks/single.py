@@ -7,7 +7,7 @@ import xarray as xr
 from ..files.storage import Options, PathLike
 from ..read.decode import read_file
 from ..settings import Settings, as_settings
-from ..store.origin import marked_tree
+from .origin import marked_tree
 from .sources import origin_of_files
 
 

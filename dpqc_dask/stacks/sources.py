@@ -15,11 +15,11 @@ from ..model.errors import DpqcError, ReadError, cause_of, warn
 from ..model.selection import Selection, SweepChoice
 from ..model.volume import Grid, Volume
 from ..read.source import Source
+from ..run.tasks import Loaded, ReadingJob
 from ..settings import Settings, as_settings
 from ..settings.model import recalled
 from ..steps.custom import Shipped
-from ..store.origin import Origin, marked, origin_of
-from .tasks import Loaded, ReadingJob
+from .origin import Origin, marked, origin_of
 
 
 @dataclass

@@ -11,7 +11,7 @@ import sys
 from contextlib import suppress
 from multiprocessing import forkserver
 
-from .heap import ONE_HEAP
+from .allocator import ONE_HEAP
 
 WORKER_ENVIRONMENT = ONE_HEAP | {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 
@@ -20,7 +20,7 @@ def prestart_workers() -> None:
     if sys.platform != "linux":
         return
     os.environ.update(WORKER_ENVIRONMENT, DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD="forkserver")
-    forkserver.set_forkserver_preload([f"{__package__}.worker_imports"])
+    forkserver.set_forkserver_preload([f"{__package__}.fork_server_imports"])
     forkserver.ensure_running()
     atexit.register(_end_server)
 

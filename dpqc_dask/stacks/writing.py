@@ -15,16 +15,16 @@ from ..model.options import picked, takes
 from ..model.selection import Selection
 from ..model.times import iso
 from ..read.source import Source
-from ..store.origin import StoreOrigin
+from ..run.runner import Run, Summary, require_kind
+from ..run.tasks import QcJob
 from ..store.table import selected_rows
 from ..store.volumes import StoredVolume
-from .clusters import Compute, Workers
-from .dispatch import Progress
+from ..workers.clusters import Compute, Workers
+from ..workers.dispatch import Progress
 from .edits import WriteJob
-from .runner import Run, Summary, require_kind
+from .origin import StoreOrigin
 from .slices import SlicedVolume, Slices
 from .sources import FileOrigin
-from .tasks import QcJob
 
 
 @takes(Compute)

@@ -20,7 +20,7 @@ from ..files.storage import PathLike, read_text
 from ..model.errors import UsageError, cause_of
 from ..model.strict import StrictModel, lower_keys
 from ..model.text import blaming, parse_toml
-from .prestart import WORKER_ENVIRONMENT
+from .fork_server import WORKER_ENVIRONMENT
 
 _ITEMS_PER_WORKER = 20  # fewer would not pay for a job's start
 _RESTART_SECONDS = 12.0  # in which a job brings a crashed worker back by itself

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..model.errors import DpqcError, cause_of
-from .heap import keep_freed_memory
+from .allocator import keep_freed_memory
 
 log = logging.getLogger(__name__)
 

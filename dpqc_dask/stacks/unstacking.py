@@ -15,8 +15,8 @@ from ..model.flags import BIT, DEALIAS_SKIPPED, TESTS, flag_dtype, tests_in
 from ..model.volume import SWEEP_MODES, SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
 from ..read.conform import range_in_metres
 from ..read.geometry import even_grid, number_sweeps
+from ..run.given import Given
 from ..store.layout import COLUMNS, EXACT_PREFIX, MASK_PREFIX
-from .given import Given
 
 FLAGS = ("qc_flags", "qc_restored")
 _PADDED = "padded"  # marks the sweep of a stack, which has every field, if only as padding

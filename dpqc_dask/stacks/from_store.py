@@ -16,14 +16,14 @@ from ..files.storage import Folder
 from ..model.errors import StoreError
 from ..model.flags import DEALIAS_SKIPPED, widened
 from ..model.selection import SweepChoice
-from .chunked import chunked_array
-from .chunks import read_sweep
-from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, TABLES, bulk_array, bulk_bits, bulk_names
+from ..store.chunks import read_sweep
+from ..store.layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, TABLES, bulk_array, bulk_bits, bulk_names
+from ..store.packed_volume import further_steps
+from ..store.table import Rows, read_columns
+from ..store.volumes import unpacked
+from .form import decoded_dtype, padding, stack_dataset
+from .graphs import chunked_array
 from .origin import StoreOrigin, marked
-from .packed import further_steps
-from .stacks import decoded_dtype, padding, stack_dataset
-from .table import Rows, read_columns
-from .volumes import unpacked
 
 LOCATING = ("stored_arrays", "n_rays", "n_gates", "further_arrays")
 _BOOKKEEPING = (

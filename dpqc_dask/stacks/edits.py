@@ -12,17 +12,17 @@ from ..files.storage import Folder
 from ..model.errors import DpqcError, cause_of
 from ..model.flags import FURTHER
 from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Volume
+from ..run.encoding import pack_given, pack_raw, pack_volume
+from ..run.given import Given
+from ..run.tasks import QcJob, source_columns
 from ..store.layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, TABLES
-from ..store.origin import StoreOrigin
-from ..store.packed import PackedVolume, Row, further_steps, seal
+from ..store.packed_volume import PackedVolume, Row, further_steps, seal
 from ..store.raw import RawVolume, load_raw
 from ..store.table import read_steadily
 from ..store.volumes import StoredVolume
-from .given import Given
-from .packing import pack_given, pack_raw, pack_volume
+from .origin import StoreOrigin
 from .slices import SlicedVolume, Slices
 from .sources import FileOrigin
-from .tasks import QcJob, source_columns
 
 _PROVENANCE = (
     "source", "source_version", "source_files", "reader_revision", "package_version", "settings", "settings_id",

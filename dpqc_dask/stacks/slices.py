@@ -18,11 +18,11 @@ from ..model.sites import site_id
 from ..model.times import iso
 from ..model.volume import Grid, Volume
 from ..read.conform import conformed, source_format
+from ..run.given import Given
 from ..store.layout import COLUMNS, Stack, stack_name
-from ..store.origin import Origin, StoreOrigin, origin_of
-from ..store.packed import Row, describe
-from .clusters import Compute
-from .given import Given
+from ..store.packed_volume import Row, describe
+from ..workers.clusters import Compute
+from .origin import Origin, StoreOrigin, origin_of
 from .sources import FileOrigin
 from .unstacking import FLAGS, further_fields, given_volume, grid_of, gridded, mode_of, sweeps_of_stack
 

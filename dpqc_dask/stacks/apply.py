@@ -22,7 +22,7 @@ from ..settings.plugins import Plugins, load_plugins
 from ..steps.kernel import is_lazy
 from ..steps.pipeline import finish_volume, judge
 from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
-from .radars import is_radar, radar_tree, to_pyart
+from .pyart_radars import is_radar, radar_tree, to_pyart
 from .sources import judged_origin
 
 Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)

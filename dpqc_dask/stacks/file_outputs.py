@@ -13,11 +13,11 @@ from ..model.options import picked
 from ..model.selection import Selection, Sites, chosen_sweeps
 from ..model.volume import Volume
 from ..store.metadata import read_stacks, require, site_names
-from ..store.packed import Row
+from ..store.packed_volume import Row
 from ..store.volumes import StoredVolume, find_volumes
-from .batch import Failure, Job
-from .clusters import Compute
-from .dispatch import Progress, map_items
+from ..workers.batches import Failure, Job
+from ..workers.clusters import Compute
+from ..workers.dispatch import Progress, map_items
 
 
 @dataclass

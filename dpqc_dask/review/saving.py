@@ -11,10 +11,10 @@ from ..files.storage import Folder, Options, PathLike
 from ..model.errors import ConflictError, StoreError, UsageError, cause_of, suggestion
 from ..model.text import blaming
 from ..model.times import iso
-from ..run.clusters import Compute
 from ..settings.plugins import Plugins, load_plugins
 from ..store.metadata import require_judged, site_names
 from ..store.notes import failures
+from ..workers.clusters import Compute
 from .catalog_file import CatalogFile, location_for
 from .index import SiteIndex, time_of
 from .new_catalog import catalog_of

@@ -9,11 +9,11 @@ import numpy as np
 from ..files.storage import Folder, Options, PathLike
 from ..model.flags import BIT
 from ..model.times import iso
-from .layout import FORMAT
-from .metadata import is_raw, require, site_names
-from .notes import read_notes
-from .packed import further_steps, skipped_sweeps
-from .table import Rows, site_rows
+from ..store.layout import FORMAT
+from ..store.metadata import is_raw, require, site_names
+from ..store.notes import read_notes
+from ..store.packed_volume import further_steps, skipped_sweeps
+from ..store.table import Rows, site_rows
 
 _SHOWN = (
     "partial",
@@ -87,11 +87,3 @@ def _site_status(stacks: list[Rows]) -> dict[str, Any]:
             rows.stack.name: rows.stack.sizes | {"time": len(rows), "arrays": rows.stack.array_names} for rows in stacks
         },
     }
-
-
-def contents_line(store: Folder) -> str:
-    spans = []
-    for site in site_names(store):
-        if times := sorted({time for rows in site_rows(store, site) for time in rows.times}):
-            spans.append(f"{site} ({len(times)} from {iso(times[0])} to {iso(times[-1])})")
-    return ", ".join(spans) or "no volumes"

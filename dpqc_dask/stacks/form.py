@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..model.volume import range_attrs, variable_attrs
-from .layout import COLUMNS, RAY_COORDS, Array, Stack, bulk_array
+from ..store.layout import COLUMNS, RAY_COORDS, Array, Stack, bulk_array
 
 _ENCODING_KEYS = ("scale_factor", "_FillValue", "calendar")
 

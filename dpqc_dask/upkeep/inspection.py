@@ -9,13 +9,13 @@ import numpy as np
 from ..files.storage import Folder
 from ..model.errors import DamageError
 from ..model.times import iso
-from .chunks import decode
-from .fence import claims
-from .layout import BLOCK, COLUMNS, NO_TIME, RANGE_CHUNK, Array, Stack
-from .metadata import NODE, finished_slots, members_of, parsed, site_node
-from .packed import EXTENT, Row, shard_keys
-from .stack_writer import range_object
-from .table import Columns, empty_chunk, read_block
+from ..store.chunks import decode
+from ..store.fence import claims
+from ..store.layout import BLOCK, COLUMNS, NO_TIME, RANGE_CHUNK, Array, Stack
+from ..store.metadata import NODE, finished_slots, members_of, parsed, site_node
+from ..store.packed_volume import EXTENT, Row, shard_keys
+from ..store.stack_writer import range_object
+from ..store.table import Columns, empty_chunk, read_block
 
 _KEPT = (
     "time",

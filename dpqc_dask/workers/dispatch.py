@@ -18,7 +18,7 @@ from typing import Any
 
 from ..model.errors import DpqcError, cause_of
 from ..store.locks import machine_id
-from .batch import Failure, Job, Results, Sealed, run_batch
+from .batches import Failure, Job, Results, Sealed, run_batch
 from .clusters import Workers
 
 BATCH_SECONDS = 2.0

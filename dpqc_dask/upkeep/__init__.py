@@ -1,0 +1,1 @@
+"""Looking after a store: status, verification, repair and removal."""
