@@ -15,7 +15,7 @@ _HOMES = {
     "load_settings": "settings",
     "gate_test": "steps.custom",
     "derived_field": "steps.custom",
-    "read_volume": "stacks.single",
+    "read_volume": "stacks.trees",
     "apply_qc": "stacks.apply",
     "open_campaign": "stacks.from_files",
     "reprocess": "run.reprocessing",

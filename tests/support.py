@@ -121,7 +121,8 @@ def assert_plain_xarray_agrees(store, **options):
         theirs = plain[path].load()
         theirs = theirs.isel(time=theirs["finished"].values).sortby("time")
         theirs = theirs.isel({dim: slice(size) for dim, size in stack.sizes.items() if dim != "time"})
-        for name, variable in stack.compute().variables.items():
+        stored = stack.drop_vars(["qc_checksum", "qc_tally"], errors="ignore")
+        for name, variable in stored.compute().variables.items():
             if variable.dtype.kind == "f":
                 np.testing.assert_allclose(theirs[name].values, variable.values, rtol=1e-6, err_msg=name)
             else:

@@ -57,11 +57,11 @@ class _Counting(Job):
     slices: Any
 
     def process(self, item: Any, fetched: Any) -> list[Part]:
-        from ..run.encoding import pack_given
+        from ..run.encoding import pack_judged
 
-        given = self.slices.given(item)
-        columns = {"settings": given.volume.attrs["settings"] or "{}", "settings_id": ""}
-        return pack_given(given, columns, with_gates=False).parts
+        computed = self.slices.computed(item)
+        columns = {"settings": computed.volume.attrs["settings"] or "{}", "settings_id": ""}
+        return pack_judged(computed.volume, computed.origins, columns, with_gates=False).parts
 
 
 def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute) -> "pd.DataFrame":

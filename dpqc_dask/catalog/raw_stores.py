@@ -2,8 +2,8 @@
 
 import re
 import uuid
+from collections import Counter
 from dataclasses import replace
-from datetime import datetime
 
 from ..files.storage import Folder, Options
 from ..model.errors import DpqcError, UsageError, warn
@@ -11,11 +11,10 @@ from ..model.selection import Selection
 from ..model.times import iso
 from ..read import REVISIONS
 from ..read.source import Source
-from ..store.layout import Stack
 from ..store.metadata import NODE, is_raw, require
 from ..store.raw import RawVolume
 from ..store.table import selected_rows
-from ..store.volumes import StoredVolume
+from ..store.volumes import stored_volumes
 from .listing import Item
 from .patterns import Pattern, UnsetVariable
 from .schedules import Overpasses
@@ -46,23 +45,25 @@ def store_named_by(archive: Archive, base: str, options: Options) -> Folder | No
 def raw_items(store: Folder, plan: int, selection: Selection, overpasses: Overpasses | None) -> list[Item]:
     if is_raw(require(store)) is False:
         raise UsageError(f"{store} has been quality controlled, so it is no input; dpqc ingest makes a raw store")
-    places: dict[tuple[str, datetime, int], list[tuple[Stack, int, int, int]]] = {}
-    outdated = 0
-    for rows in selected_rows(store, selection, _COLUMNS):
-        columns = (rows.columns[name].tolist() for name in ("content_id", *_COLUMNS))
-        for time, slot, content_id, kind, revision, size in zip(rows.times, rows.slots.tolist(), *columns, strict=True):
-            if overpasses is None or overpasses.covers(rows.stack.site, time):
-                places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot, revision, size))
-                outdated += revision < REVISIONS.get(kind, 0)
+    found, outdated = list(selected_rows(store, selection, _COLUMNS)), 0
+    sizes, revisions = Counter[int](), dict[int, int]()  # by content ID
+    for rows in found:
+        for content_id, kind, revision, size in zip(
+            *(rows.columns[name].tolist() for name in ("content_id", *_COLUMNS)), strict=True
+        ):
+            sizes[content_id] += size
+            revisions[content_id] = revision
+            outdated += revision < REVISIONS.get(kind, 0)
     if outdated:
         warn(f"{outdated} volumes of {store} were read before a correction of their reader; run dpqc ingest again")
     items, listing = [], uuid.uuid4().hex
-    for (site, time, content_id), parts in places.items():
-        stored = StoredVolume(site, time, content_id, tuple(part[:2] for part in parts))
-        member = f"{min(part[0].path for part in parts)}/{iso(time)}"
-        version = f"{content_id % (1 << 64):x}-{parts[0][2]}"
-        source = Source(store.url, sum(part[3] for part in parts), version, store.options, member)
-        items.append(Item(source, plan, selection, site, time, rule=False, raw=RawVolume(store, stored, listing)))
+    for stored in stored_volumes(found):
+        if overpasses is None or overpasses.covers(stored.site, stored.time):
+            member = f"{min(stack.path for stack, _ in stored.places)}/{iso(stored.time)}"
+            version = f"{stored.content_id % (1 << 64):x}-{revisions[stored.content_id]}"
+            source = Source(store.url, sizes[stored.content_id], version, store.options, member)
+            raw = RawVolume(store, stored, listing)
+            items.append(Item(source, plan, selection, stored.site, stored.time, rule=False, raw=raw))
     return items
 
 

@@ -67,7 +67,7 @@ def _preview(inputs: list[str], output: str | None, request: dict[str, Any], for
 
 def _say_summary(summary: "Summary", store: str) -> None:
     others = {
-        "up to date": summary.up_to_date, "found twice": summary.duplicates,
+        "up to date": summary.up_to_date, "found twice": summary.duplicates, "left as edited": summary.edited,
         "outside the selection": summary.outside_selection, "failed": len(summary.failed),
     }  # fmt: skip
     partial = f" ({summary.partial:,} partial)" if summary.partial else ""

@@ -111,7 +111,7 @@ def _write_rays(file: Any, volume: Volume, sweeps: list[Sweep]) -> None:
         "scan_name": volume.scan_name, "platform_is_mobile": "false", "n_gates_vary": "false",
         "ray_times_increase": "false", "source": "", "partial": int(volume.partial), "site_name": volume.site,
         "time_coverage_start": start, "time_coverage_end": end, "corrections": "\n".join(volume.corrections),
-    } | volume.attrs)  # fmt: skip
+    } | volume.public_attrs)  # fmt: skip
     _add(file, "volume_number", (), np.int32(0))
     for name, text in (
         ("platform_type", "fixed"), ("instrument_type", "radar"), ("primary_axis", "axis_z"),

@@ -41,7 +41,7 @@ def export_uf(
     `drop_repeats` leaves out SAILS and MRLE sweeps. `wrap_phase` puts PH on 0..360, as RSL's C version needs.
     """
     job = partial(_Export, ending=".uf.gz" if compress else ".uf", wrap_phase=wrap_phase, force=force)
-    return write_slice(job, store, output, options | {"drop_repeats": drop_repeats})
+    return write_slice(job, store, output, options | {"drop_repeats": drop_repeats}, provenance=True)
 
 
 @takes(Choice, Compute)
@@ -50,7 +50,7 @@ def export_cfradial(
 ) -> Outputs:
     """As `export_uf`, but CfRadial 1.4 with `qc_flags`."""
     job = partial(_Export, ending=".nc", wrap_phase=False, force=force)
-    return write_slice(job, store, output, options | {"drop_repeats": drop_repeats})
+    return write_slice(job, store, output, options | {"drop_repeats": drop_repeats}, provenance=True)
 
 
 @dataclass

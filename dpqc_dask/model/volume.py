@@ -25,6 +25,11 @@ VOLUME_NUMBERS = {
     "beam_width_h": "degrees", "beam_width_v": "degrees", "phase_period": "degrees",
 }  # fmt: skip
 POSITION = ("latitude", "longitude", "altitude")
+# How a volume came to be, with the value that stands for "unknown". `Volume.attrs` holds these.
+PROVENANCE: dict[str, Any] = {
+    "source": "", "source_version": "", "source_files": "", "reader_revision": 0, "package_version": "",
+    "settings": "", "settings_id": "", "qc_height": math.nan, "melting_level": math.nan, "sounding": "", "edited": "",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,33 @@ def _look_up(codes: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
         out[row.size :] = np.nan
 
 
-Gates = Coded | np.ndarray
+@dataclass(frozen=True)
+class Sparse:
+    """Only the gates that the QC kept, which are seldom more than a fifth."""
+
+    places: np.ndarray  # in the flattened sweep
+    values: np.ndarray
+    shape: tuple[int, ...]
+
+
+Gates = Coded | Sparse | np.ndarray
+
+
+def dense(gates: Gates, count: int | None = None) -> np.ndarray:
+    """As floats, with NaN where the field is missing. Coded gates are padded to `count`."""
+    if isinstance(gates, Coded):
+        values = np.empty((gates.shape[0], count or gates.shape[1]), np.float32)
+        _look_up(gates.codes, gates.table, values)
+        return values
+    if isinstance(gates, Sparse):
+        values = np.full(gates.shape, np.nan, np.float32)
+        values.ravel()[gates.places] = gates.values
+        return values
+    return gates
 
 
 def rearranged(gates: Gates, change: Callable[[np.ndarray], np.ndarray]) -> Gates:
-    return Coded(change(gates.codes), gates.table) if isinstance(gates, Coded) else change(gates)
+    return Coded(change(gates.codes), gates.table) if isinstance(gates, Coded) else change(dense(gates))
 
 
 @dataclass(frozen=True, order=True)
@@ -95,6 +122,8 @@ class Sweep:
     ray_nyquist: np.ndarray | None = None  # only where it varies within the sweep
     source_names: tuple[str, ...] = ()  # what the file calls its fields, where a setting can choose them
     origin: object = None  # the same for the sweeps of one file
+    skipped_tests: int = 0  # bits, as in qc_flags
+    dealias_skipped: bool = False
 
     @property
     def rays(self) -> int:
@@ -106,12 +135,7 @@ class Sweep:
 
     def values(self, name: str) -> np.ndarray:
         """A field over all gates, with NaN where it is missing."""
-        gates = self.fields[name]
-        if not isinstance(gates, Coded):
-            return gates
-        values = np.empty((self.rays, self.gates), np.float32)
-        _look_up(gates.codes, gates.table, values)
-        return values
+        return dense(self.fields[name], self.gates)
 
     def with_rays(self, rays: np.ndarray) -> "Sweep":
         return replace(
@@ -172,6 +196,17 @@ class Volume:
 
     def attrs_of(self, name: str) -> dict[str, Any]:
         return variable_attrs(name, self.further_tests, self.further_fields)
+
+    @property
+    def public_attrs(self) -> dict[str, Any]:
+        """For exported files, which need not say what only a rerun reads."""
+        hidden = (
+            "source_version",
+            "source_files",
+            "reader_revision",
+            *(() if self.attrs.get("edited") else ("edited",)),
+        )
+        return {name: value for name, value in self.attrs.items() if name not in hidden}
 
     def note(self, correction: str) -> None:
         if correction not in self.corrections:

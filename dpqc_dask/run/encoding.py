@@ -2,6 +2,8 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -24,7 +26,7 @@ from ..store.layout import EXACT_PREFIX, MASK_PREFIX
 from ..store.packed_volume import PackedVolume, Part, Remarks, Row, describe, ray_tiles, seal
 from ..store.raw import codings_of
 from ..store.tiles import pack_sweep
-from .given import Given
+from .recount import verdict_of
 
 _WARM: set[tuple[str, ...]] = set()
 
@@ -42,6 +44,17 @@ def warm_up(settings: list[Settings]) -> None:
             pack_volume(Volume("", "", [sweep], altitude=0, start=datetime(2000, 1, 1)), Effective(Resolved(own)), {})
 
 
+def judge_sweep(volume: Volume, sweep: Sweep, effective: Effective) -> Verdict:
+    scan = Scan.of_sweep(volume, sweep)
+    scan.facts["melting_level"] = effective.melting_level
+    return judge(scan, effective.settings, effective.qc_height)
+
+
+def add_light_dr(verdict: Verdict, is_vertical: bool, histogram: np.ndarray) -> None:
+    if {"DR", "RH"} <= verdict.fields.keys():
+        count_light_precipitation(*(verdict.fields[name].values for name in ("CZ", "DR", "RH")), is_vertical, histogram)
+
+
 def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolume:
     """Sweep by sweep, so that only one is ever held as floats."""
     settings = effective.settings
@@ -51,9 +64,7 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
     for grid, sweeps in volume.by_grid().items():
         packer, waiting = packers[grid], []
         for sweep in sweeps:
-            scan = Scan.of_sweep(volume, sweep)
-            scan.facts["melting_level"] = effective.melting_level
-            verdict = judge(scan, settings, effective.qc_height)
+            verdict = judge_sweep(volume, sweep, effective)
             packer.count(sweep, verdict, sweep is lowest)
             packer.add({name: values.data for name, values in verdict.fields.items()}, verdict, verdict.flags.data)
             waiting += [for_volume_steps(verdict)] if late else []
@@ -77,17 +88,29 @@ def pack_raw(volume: Volume, columns: Row) -> PackedVolume:
     return _sealed(volume, packers)
 
 
-def pack_given(given: Given, columns: Row, *, with_gates: bool = True) -> PackedVolume:
-    """A volume that has been judged, with its values as they are: its flags mask nothing."""
-    volume = given.volume
-    steps = {name: Further(given.origins.get(name, ""), None) for name in volume.further_tests}
-    steps |= {name: Further(given.origins.get(name, ""), attrs) for name, attrs in volume.further_fields.items()}
+def pack_judged(volume: Volume, origins: Mapping[str, str], columns: Row, *, with_gates: bool = True) -> PackedVolume:
+    """A volume that has had QC, with its values as they are: its flags mask nothing.
+
+    `origins` has the further steps that ran on it, in their order.
+    """
+    bits = 0
+    for sweep in volume.sweeps if volume.further_tests else ():
+        bits |= int(np.bitwise_or.reduce(sweep.values("qc_flags"), None)) if "qc_flags" in sweep.fields else 0
+    used = [name for bit, name in enumerate(volume.further_tests) if bits & FURTHER << bit]
+    used += [name for name in volume.further_fields if any(name in sweep.fields for sweep in volume.sweeps)]
+    steps = {
+        name: Further(origins.get(name, ""), volume.further_fields.get(name))
+        for name in (*origins, *used)
+        if name in (*volume.further_tests, *volume.further_fields)
+    }
     packers, lowest = _packers(volume, columns, steps), volume.lowest_ppi()
+    settings = Settings.recorded(columns["settings"])
     for sweep in volume.sweeps:
-        verdict, packer = given.verdict(sweep), packers[sweep.grid]
+        floats = replace(sweep, fields={name: sweep.values(name) for name in sweep.fields})
+        verdict, packer = verdict_of(volume, floats, settings, steps), packers[sweep.grid]
         packer.count(sweep, verdict, sweep is lowest)
         if with_gates:
-            fields = {name: sweep.values(name) for name in sweep.fields if not name.startswith(MASK_PREFIX)}
+            fields: Any = {name: floats.fields[name] for name in sweep.fields if not name.startswith(MASK_PREFIX)}
             packer.add(fields, verdict, np.zeros((sweep.rays, sweep.gates), np.uint16))
         else:
             packer.sweeps += 1
@@ -101,9 +124,13 @@ class Further(NamedTuple):
     attrs: dict[str, str] | None  # None for a test
 
 
+def software_columns(volume: Volume) -> Row:
+    """Of a volume that this release has just read."""
+    return {"package_version": __version__, "reader_revision": REVISIONS.get(volume.source_format, 0), "edited": ""}
+
+
 def _packers(volume: Volume, columns: Row, steps: dict[str, Further]) -> "dict[Grid, _Packer]":
-    common = {"source_files": "", "edited": "", "codings": "", "package_version": __version__}
-    row: Row = common | {"reader_revision": REVISIONS.get(volume.source_format, 0)} | columns
+    row: Row = {"source_files": "", "codings": ""} | software_columns(volume) | columns
     return {grid: _Packer(volume, sweeps, steps, row) for grid, sweeps in volume.by_grid().items()}
 
 
@@ -137,9 +164,7 @@ class _Packer:
         row, index, weights = self.row, self.sweeps, rain_weights(verdict, sweep) if is_lowest else None
         row["gate_counts"][index] = count_gates(verdict)
         row["skipped_tests"][index] = int(verdict.skipped)
-        if {"DR", "RH"} <= verdict.fields.keys():
-            fields = (verdict.fields[name].values for name in ("CZ", "DR", "RH"))
-            count_light_precipitation(*fields, sweep.grid.mode == "vertical", self.light_dr)
+        add_light_dr(verdict, sweep.grid.mode == "vertical", self.light_dr)
         self.lone.add(sweep, verdict.flags.values, is_lowest)
         if weights:
             row["rain"], row["rain_sweep"] = sum_rain(verdict, weights), index

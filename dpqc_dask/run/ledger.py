@@ -33,6 +33,7 @@ _COLUMNS = (
     "content_id",
     "dr_level",
     "dr_gates",
+    "edited",
 )
 
 
@@ -47,6 +48,7 @@ class Stored(NamedTuple):
     rule: str
     identity: Identity | None
     light_dr: tuple[float, int]  # its level and gates
+    edited: bool
 
 
 @dataclass
@@ -76,7 +78,7 @@ class Ledger:
 
     def _enter(
         self, site: str, time: datetime, source: str, version: str, files: str, kind: str, revision: int,
-        settings_id: str, partial: bool, content_id: int, dr_level: float, dr_gates: int,
+        settings_id: str, partial: bool, content_id: int, dr_level: float, dr_gates: int, edited: str,
     ) -> None:  # fmt: skip
         record = json.loads(files) if files else {}
         key, ids = record.get("identity") or (None, ())
@@ -84,7 +86,7 @@ class Ledger:
         versions, outdated = record.get("files") or {source: version}, revision < REVISIONS.get(kind, 0)
         stored = Stored(
             site, time, content_id, versions, settings_id, partial, outdated, record.get("rule", ""), identity,
-            (dr_level, dr_gates),
+            (dr_level, dr_gates), bool(edited),
         )  # fmt: skip
         for name in versions:
             self.by_source.setdefault(name, []).append(stored)
@@ -98,7 +100,10 @@ class Ledger:
                     yield stored
 
     def standing(self, item: Item, plans: list[Plan], inputs: dict[str, Item]) -> tuple[str, str | None]:
-        """One of current, duplicate, unwanted and due, and the volume's site if the store knows it."""
+        """One of current, edited, duplicate, unwanted and due, and the volume's site if the store knows it."""
+        for stored in self.by_source.get(item.name, ()):
+            if stored.edited:
+                return "edited" if plan_for(item, plans, stored.site, stored.time) else "unwanted", stored.site
         site = None
         for stored in self._unchanged(item):
             if stored.outdated_reader or stored.rule != item.rule_text:

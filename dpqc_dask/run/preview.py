@@ -19,7 +19,7 @@ def outline_of(item: Item, plans: list[Plan]) -> Volume | DpqcError | None:
     """None if the volume is outside the selection."""
     if item.raw:
         try:
-            return load_raw(item.raw, with_gates=False)
+            return load_raw(item.raw, ())
         except DpqcError as error:
             return error
     plan = plans[item.plan]
@@ -70,9 +70,9 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False, *, ra
     loads: dict[str, SiteLoad] = {}
     seen = set()
     for item, standing, site in standings:
-        stored = ledger.by_source.get(item.name) if standing == "current" else None
+        stored = ledger.by_source.get(item.name) if standing in ("current", "edited") else None
         identity = identities.get(item.name, (site or item.site or "", stored[0].content_id if stored else item.name))
-        if identity and standing in ("current", "due") and (stored or identity not in seen):
+        if identity and standing in ("current", "edited", "due") and (stored or identity not in seen):
             load = loads.setdefault(identity[0], SiteLoad())
             load.bytes += sum(source.size or 0 for source in item.files)
             if identity not in seen:

@@ -55,11 +55,14 @@ class Summary:
     seconds: float = 0.0
     skipped_further: Counter[str] = field(default_factory=Counter)  # steps without a bit of their own
     dr_biases: dict[str, str] = field(default_factory=dict)  # by site, the warning that its DR is biased
+    edited: int = 0  # volumes that were left as they are, because the store has an edited version of them
 
 
 def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
     if names := [*tests_in(summary.skipped_tests), *summary.skipped_further]:
         yield skip_warning(names)
+    if summary.edited:
+        yield f"{summary.edited} volumes in the store were edited, and are left as they are; --force replaces them"
     if summary.without_sounding:
         yield f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
     if summary.corrected:
@@ -135,6 +138,9 @@ class Run:
     def _standing(self, item: Item) -> tuple[str, str | None]:
         return self.ledger.standing(item, self.campaign.plans, self.inputs)
 
+    def _keeps_edits(self) -> bool:
+        return not self.force
+
     def _execute(self, compute: Compute) -> None:
         due, job = self._due(), self._job()
         with compute.start(len(due)) as workers:
@@ -166,7 +172,7 @@ class Run:
         # A bundle has a note of its own only while it cannot be listed.
         bundles = {redact(item.source.url) for item in self.campaign.items if item.source.member}
         self.resolved_notes += (bundles & self.noted) - self.inputs.keys()
-        due = []
+        due, edited = [], set[int]()
         for item in self.campaign.items:
             standing, site = self._standing(item)
             if site and standing != "unwanted":
@@ -175,10 +181,13 @@ class Run:
                 self.summary.outside_selection += 1
             elif standing == "due" or self.force:
                 due.append(item)
+            elif standing == "edited":
+                edited |= {stored.content_id for stored in ledger.by_source[item.name] if stored.edited}
             elif standing == "duplicate":
                 self.summary.duplicates += 1
             else:
                 self.current.append(item)
+        self.summary.edited = len(edited)
         return due
 
     def _volumes(self, due: list[Item], workers: Workers, timeout: float) -> list[Item]:
@@ -240,6 +249,10 @@ class Run:
         occupants = list(self.site(volume.site).occupants(volume).values())
         if all(occupant.held for occupant in occupants):
             return True
+        if self._keeps_edits() and any(occupant.edited and occupant.finished for occupant in occupants):
+            self.summary.edited += 1
+            self._advance(1)
+            return False
         other, parts = occupants[0], [Contents.of(part.row) for part in volume.parts]
         ours, theirs = rank(parts), rank(occupant.contents for occupant in occupants)
         holder = self.inputs.get(other.source)

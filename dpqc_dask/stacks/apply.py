@@ -3,42 +3,66 @@
 import math
 import re
 from collections.abc import Mapping
-from functools import reduce
+from functools import cache, partial, reduce
 from importlib.metadata import version
 from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
+import dask.array
 import numpy as np
 import xarray as xr
 
+from ..catalog.plan import Effective, Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, period_from_span
 from ..model.flags import DEALIAS_SKIPPED, skip_warning, widened
 from ..model.volume import variable_attrs
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
 from ..settings import Settings, as_settings
-from ..settings.model import recalled
 from ..settings.plugins import Plugins, load_plugins
+from ..steps.custom import Shipped
 from ..steps.kernel import is_lazy
 from ..steps.pipeline import finish_volume, judge
 from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
+from ..store.layout import RAY_COORDS
+from .checksums import as_text, checksum_of
+from .form import CHECKSUM, FIELD_NAMES, FLAGS, TALLY
+from .judging import (
+    earlier_edits,
+    further_tests,
+    is_regular,
+    judged_stack,
+    label_variables,
+    qc_labels,
+    settings_for,
+    step_origins,
+    with_field_names,
+)
 from .pyart_radars import is_radar, radar_tree, to_pyart
-from .sources import judged_origin
+from .trees import QC_LABELS, facts_of, unstacked
 
 Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)
 
 
 def apply_qc(
-    data: Data, settings: Settings | None = None, *, altitude: float | None = None, plugins: Plugins = None
-) -> Data:
+    data: Data, settings: Settings | None = None, *, profile: str | None = None, altitude: float | None = None,
+    plugins: Plugins = None,
+) -> Data:  # fmt: skip
     """Quality control a sweep, a volume, any xradar tree, a stack, a tree of stacks or a Py-ART Radar.
 
     Returns a new object of the same kind with CZ, SD, KD and `qc_flags`; lazy input stays lazy.
     Without `settings`, stacks from `open_campaign` use those of their catalog, and all else the
-    paper's. `altitude` (m above sea level) is for data that do not give the antenna's.
+    paper's. `profile` changes the profile of whichever settings are used. `altitude` (m above sea level)
+    is for data that do not give the antenna's.
     """
+    if profile is not None:
+        as_settings(settings, plugins).updated({"profile": profile})  # refuses an unknown one before any work
     if is_radar(data):
-        return to_pyart(apply_qc(radar_tree(data, as_settings(settings, plugins), altitude), settings, plugins=plugins))
+        return to_pyart(
+            apply_qc(
+                radar_tree(data, as_settings(settings, plugins), altitude), settings, profile=profile, plugins=plugins
+            )
+        )
     sweeps: dict[str, xr.Dataset]
     names: dict[str, Any]
     root_attrs: dict[Any, Any]
@@ -71,30 +95,84 @@ def apply_qc(
     needs_period = [sweep["PH"].variable for sweep in sweeps.values() if "PH" in sweep and "phase_period" not in sweep]
     period = 360.0 if "level2" in origins.values() else _period(needs_period)
 
+    top = data.root.to_dataset() if isinstance(data, xr.DataTree) else xr.Dataset()
+    results: dict[str, xr.Dataset] = {}
     judged: dict[str, list[_Judged]] = {}
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             warn("these data have been quality controlled before, and any calibration of DR is in them")
-        known = {
-            "origin": origins[path],
-            "period": period,
-            "altitude": altitude,
-            "number": None,
-            "plugins": loaded,
-            "root": root,
-        }
+        if 0 in sweep.sizes.values():
+            raise UsageError("the data hold no gates")
+        sweep = sweeps[path] = _with_radar(sweep, settings, altitude)
+        known = {"origin": origins[path], "period": period, "altitude": altitude, "number": None, "root": root}
+        if settings and settings.radar.altitude_m is not None:
+            known["altitude"] = settings.radar.altitude_m
         if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
-        judged[path] = _judge(sweep.drop_vars(["qc_restored", DEALIAS_SKIPPED], errors="ignore"), settings, known)
+        known["facts"] = facts_of(sweep, top) if CHECKSUM in sweep.attrs else {}
+        resolved, reach = (
+            _settings_of(sweep, known["facts"], settings, profile, loaded),
+            settings and settings.max_range_km,
+        )
+        if reach and not (range_in_metres(sweep) <= np.float32(reach * 1000)).any():
+            raise UsageError("the data hold no gates within max_range_km")
+        if is_regular(sweep):
+            results[path] = judged_stack(sweep, resolved, reach, partial(_outputs, sweep, known))
+        else:
+            judged[path] = _judge(sweep, resolved, reach, known)
     _finish_volumes([piece for pieces in judged.values() for piece in pieces])
-    results = {
-        path: judged_origin(_joined(pieces), sweeps[path], settings, loaded, altitude)
-        for path, pieces in judged.items()
-    }
+    results |= {path: _described(pieces, sweeps[path], top) for path, pieces in judged.items()}
     _warn_of_skips(results)
     if isinstance(data, xr.Dataset):
         return results["."]
+    if judged and "." not in results and "settings_id" in datasets["."].attrs:
+        first = results[next(iter(judged))].attrs
+        datasets["."] = datasets["."].assign_attrs({name: first[name] for name in QC_LABELS if name in first})
     return xr.DataTree.from_dict(datasets | results, name=data.name)
+
+
+def _with_radar(sweep: xr.Dataset, settings: Settings | None, altitude: float | None) -> xr.Dataset:
+    """Our own labels are replaced by what the user says of the radar, so that they tell what the QC used."""
+    radar = (settings or Settings()).radar
+    said = {
+        "latitude": radar.latitude, "longitude": radar.longitude, "nyquist_velocity": radar.nyquist_m_s,
+        "altitude": altitude if radar.altitude_m is None else radar.altitude_m,
+        "wavelength": radar.wavelength_cm and radar.wavelength_cm / 100,
+    }  # fmt: skip
+    variables = sweep.variables if CHECKSUM in (*sweep.variables, *sweep.attrs) else {}
+    changed = {
+        name: variables[name].copy(data=np.full(variables[name].shape, value, variables[name].dtype))
+        for name, value in said.items()
+        if value is not None and name in variables
+    }
+    return sweep.assign(changed) if changed else sweep
+
+
+def _settings_of(
+    sweep: xr.Dataset,
+    facts: Mapping[str, Any],
+    given: Settings | None,
+    profile: str | None,
+    plugins: tuple[Shipped, ...],
+) -> list[Resolved]:
+    """For each volume of a stack, or for a sweep."""
+    if "settings" in sweep.variables and set(sweep["settings"].dims) <= {"time"}:
+        texts = np.broadcast_to(sweep["settings"].values, sweep.sizes.get("time", 1)).tolist()
+    else:
+        texts = [facts.get("settings")] * (sweep.sizes.get("time", 1) if "ray_time" in sweep.variables else 1)
+    if given is None and "qc_flags" in sweep:
+        given = as_settings(None, plugins)
+
+    @cache
+    def resolve(text: Any) -> Resolved:
+        own = (
+            settings_for(text, given, plugins)
+            if text and isinstance(text, str)
+            else given or as_settings(None, plugins)
+        )
+        return Resolved(own if profile is None else own.updated({"profile": profile}))
+
+    return list(map(resolve, texts))
 
 
 def _warn_of_shifted_rays(sweeps: Mapping[str, xr.Dataset], origins: Mapping[str, str]) -> None:
@@ -133,26 +211,68 @@ class _Judged(NamedTuple):
     verdict: Verdict
 
 
-def _judge(sweep: xr.Dataset, settings: Settings | None, known: Mapping[str, Any]) -> list[_Judged]:
-    if settings is not None and settings.max_range_km is not None:
-        sweep = sweep.isel(range=np.flatnonzero(range_in_metres(sweep) <= np.float32(settings.max_range_km * 1000)))
-    if 0 in sweep.sizes.values():
-        raise UsageError("the data hold no gates" + (" within max_range_km" if sweep.sizes["range"] == 0 else ""))
-    if settings is not None:
-        if settings.radar.altitude_m is not None:
-            known = {**known, "altitude": settings.radar.altitude_m}
-        return [_judge_one(sweep.drop_vars("settings_id", errors="ignore"), settings, known)]
-    if "settings" not in sweep.variables or "qc_flags" in sweep:
-        return [_judge_one(sweep, as_settings(None, known["plugins"]), known)]
-    texts = [str(text) for text in np.atleast_1d(sweep["settings"].values)]
-    if len(set(texts)) == 1:
-        return [_judge_one(sweep, recalled(texts[0], known["plugins"]), known)]
+def _judge(sweep: xr.Dataset, resolved: list[Resolved], reach: float | None, known: Mapping[str, Any]) -> list[_Judged]:
+    sweep = sweep.drop_vars(["qc_restored", DEALIAS_SKIPPED, CHECKSUM, TALLY], errors="ignore")
+    if reach:
+        sweep = sweep.isel(range=np.flatnonzero(range_in_metres(sweep) <= np.float32(reach * 1000)))
+    if "settings" in sweep.variables:
+        sweep = sweep.assign(label_variables(sweep, resolved))
     pieces, start = [], 0
-    for text, run in groupby(texts):
-        stop = start + len(list(run))
-        pieces.append(_judge_one(sweep.isel(time=slice(start, stop)), recalled(text, known["plugins"]), known))
-        start = stop
+    for own, run in groupby(resolved):
+        times = slice(start, start := start + len(list(run)))
+        pieces.append(
+            _judge_one(sweep if times == slice(0, len(resolved)) else sweep.isel(time=times), own.settings, known)
+        )
     return pieces
+
+
+def _outputs(stack: xr.Dataset, known: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
+    """The attributes of the variables that these settings give, found from a graph that is never computed."""
+    first = stack[[name for name in FIELDS if name in stack]]
+    blank = {
+        name: xr.Variable(own.dims, dask.array.empty((1,) * own.ndim, dtype=own.dtype))
+        for name, own in first.variables.items()
+        if name in (*FIELDS, *RAY_COORDS) or (is_lazy(own) and own.dtype.kind != "O")
+    }
+    small = {name: own[(slice(1),) * own.ndim] for name, own in first.variables.items() if name not in blank}
+    if not is_lazy(altitude := stack.variables["altitude"]):
+        small["altitude"] = altitude.min(skipna=False)  # for the warning that one is missing
+    piece = _judge_one(xr.Dataset(blank | small, attrs=stack.attrs), settings, known)
+    _finish_volumes([piece])
+    result = _result(*piece)
+    return {
+        str(name): result[name].attrs
+        for name in result
+        if name in FIELDS or name not in (*first.variables, "qc_height")
+    }
+
+
+def _described(pieces: list[_Judged], given: xr.Dataset, root: xr.Dataset) -> xr.Dataset:
+    """The result, with the provenance that a sweep of ours has in its attributes."""
+    result, settings = _joined(pieces), pieces[0].verdict.settings
+    if FIELD_NAMES in result["range"].attrs:
+        return with_field_names(result)
+    if CHECKSUM not in given.attrs:
+        return result
+    result.attrs = {
+        name: value for name, value in result.attrs.items() if name not in (CHECKSUM, "skipped_tests", DEALIAS_SKIPPED)
+    }
+    try:
+        before = unstacked(given[[name for name in given if name in FIELDS or "range" not in given[name].dims]], root)
+    except UsageError:  # it is no longer on even gates
+        before = None
+    if before is None:
+        return result.assign_attrs(settings_id="")
+    volume, found = before
+    effective = Effective(Resolved(settings), volume.attrs["melting_level"], volume.attrs["sounding"])
+    result.attrs |= qc_labels(effective) | {TALLY: as_text({"steps": step_origins(settings)})}
+    made = [*pieces[0].verdict.fields, *FLAGS]
+    if found.checksum and (
+        after := unstacked(result[[n for n in result if n in made or "range" not in result[n].dims]], root)
+    ):
+        edits = earlier_edits(volume, found, "qc_flags" in given)
+        result.attrs[CHECKSUM] = as_text(checksum_of(after[0], after[1].sweep, found.checksum["whole"], edits))
+    return result
 
 
 def _finish_volumes(pieces: list[_Judged]) -> None:
@@ -176,7 +296,7 @@ def _joined(pieces: list[_Judged]) -> xr.Dataset:
 
 def _judge_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> _Judged:
     scan = _scan(sweep, known)
-    melting_level = sweep.variables.get("melting_level", xr.Variable((), math.nan))
+    melting_level = sweep.variables.get("melting_level", xr.Variable((), known["facts"].get("melting_level", math.nan)))
     qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
     if settings.cz.source != "auto" and "recorded_fields" in sweep:
         # The altitude passes through the check, so that no result can be computed without it.
@@ -193,12 +313,7 @@ def _judge_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
 
 def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
     scan, settings, qc_height = verdict.scan, verdict.settings, verdict.qc_height_km
-    # Also of steps that are off, so that all volumes of a stack have the same bits.
-    tests = [
-        step.name
-        for step in settings.steps
-        if step.is_further and step.is_test and (step.origin or settings.runs(step.key))
-    ]
+    tests = further_tests(settings)
     fields = {step.name: step.attrs for step in settings.steps if step.attrs}
     gridded = verdict.masked_fields(in_place=True) | {"qc_flags": widened(verdict.flags, tests, verdict.further)}
     if verdict.restored is not None:
@@ -213,10 +328,7 @@ def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
     if "VC" in verdict.fields:
         results[DEALIAS_SKIPPED] = xr.Variable((), False) | verdict.declined["VC"]
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
-    if "settings" in sweep.variables:
-        texts = np.full(sweep["settings"].shape, settings.model_dump_json(), object)
-        results["settings"] = sweep["settings"].variable.copy(data=texts)
-    else:
+    if "settings" not in sweep.variables:
         sweep = sweep.assign_attrs(settings=settings.model_dump_json())
     others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
     return xr.Dataset(

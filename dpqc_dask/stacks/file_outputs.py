@@ -102,8 +102,14 @@ def file_stem(volume: StoredVolume, kind: str) -> str:
 
 
 def write_slice(
-    make_job: Callable[[Any, Folder, Slice], SliceJob], store: Any, output: PathLike, options: Mapping[str, Any]
+    make_job: Callable[[Any, Folder, Slice], SliceJob],
+    store: Any,
+    output: PathLike,
+    options: Mapping[str, Any],
+    *,
+    provenance: bool = False,
 ) -> Outputs:
+    """`provenance` says that the files record it."""
     choice, compute = picked(Choice, options), picked(Compute, options)
     if choice.max_range_km is not None and not choice.max_range_km > 0:
         raise UsageError(f"the maximum range must be above 0, not {choice.max_range_km:g}")
@@ -118,6 +124,8 @@ def write_slice(
         from .slices import Slices
 
         store = Slices.of(store)
+        if provenance:
+            store.warn_of_lost_provenance()
         if fields := chosen_fields(choice.fields, store.further_names):
             store.keep_fields(fields)
         volumes += store.volumes(selection)

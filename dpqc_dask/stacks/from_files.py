@@ -1,45 +1,84 @@
 """`open_campaign`: raw volumes as lazy stacks."""
 
+import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import gt
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import Task
 
 from ..catalog.inputs import Inputs, Request, gather, plan_for
 from ..catalog.listing import Item
-from ..catalog.plan import Effective
+from ..catalog.plan import Effective, Plan
 from ..files.storage import PathLike, concurrently
-from ..model.errors import DpqcError, ReadError, UsageError, warn
+from ..model.errors import DpqcError, ReadError, UsageError, cause_of, warn
 from ..model.fields import field_names
 from ..model.options import picked, takes
-from ..model.selection import SweepChoice, chosen_sweeps, no_such_elevation
+from ..model.selection import Selection, SweepChoice, chosen_sweeps, no_such_elevation
 from ..model.volume import Grid, Sweep, Volume
 from ..read.plausible import checked
+from ..run.encoding import software_columns
 from ..run.grouping import assembled
 from ..run.preview import outline_of
-from ..run.tasks import as_set
+from ..run.tasks import ReadingJob, as_set, files_record, source_columns
 from ..settings import Settings
 from ..settings.model import remember
 from ..store.contents import Contents, rank
-from ..store.layout import BULK, COLUMNS, RAY_COORDS, Stack, stack_name
-from ..store.packed_volume import Row, describe, ray_values
-from .form import decoded_dtype, padding, stack_dataset
-from .origin import marked
-from .sources import Decoding, FileOrigin
+from ..store.layout import COLUMNS, RAY_COORDS, Stack, stack_name
+from ..store.packed_volume import Row, describe
+from .checksums import extent_of
+from .form import CHECKSUM, stack_dataset
+from .graphs import Held, Pieces, VolumePiece
 
 # The columns that an outline settles. The others wait for the gates.
 _FROM_OUTLINE = ("time", "source_format", "scan_name", "latitude", "longitude", "altitude")
 _FROM_GATES = (
     "n_sweeps", "partial", "wavelength", "beam_width_h", "beam_width_v", "phase_period", "sweep_number",
-    "fixed_angle", "n_rays", "n_gates", "is_repeat",
-    "recorded_fields", "nyquist_velocity", "scan_rate", "prt", "pulse_width", "corrections", "unused_fields",
+    "fixed_angle", "n_rays", "n_gates", "is_repeat", "recorded_fields", "nyquist_velocity", "scan_rate", "prt",
+    "pulse_width", "corrections", "unused_fields", "source", "source_version", CHECKSUM,
 )  # fmt: skip
+
+
+@dataclass
+class _Decoding:
+    """The one task that decodes a file, for all its fields and stacks."""
+
+    item: Item
+    effective: Effective
+    choice: SweepChoice
+    errors: str
+    labels: Row  # as the stack has them
+    room: dict[Grid, tuple[int, ...]]  # the sweeps, rays and gates of each of its stacks
+
+    def _volume(self) -> Volume:
+        item = Item(
+            self.item.source, 0, Selection(), own_site=self.item.own_site, parts=self.item.parts, raw=self.item.raw
+        )
+        job = ReadingJob([Plan(self.effective.settings.model_dump(), plugins=self.effective.settings.plugins)])
+        loaded = job.load(item, job.fetch(item))
+        if loaded is None or not loaded.volume.by_grid().keys() <= self.room.keys():
+            raise ReadError("it holds other scans than its header announced")
+        loaded.volume.attrs = self.labels | source_columns(self.item, loaded)
+        return loaded.volume
+
+    def __call__(self) -> VolumePiece:
+        try:
+            piece = VolumePiece(volume := self._volume())
+        except DpqcError as error:
+            if self.errors == "raise":
+                raise ReadError(f"{self.item.name}: {cause_of(error)}") from None
+            warn(f"{self.item.name} reads as padding: {cause_of(error)}")
+            return VolumePiece()
+        for grid, sweeps in volume.by_grid().items():
+            for place, sweep in enumerate(self.choice.among(sweeps) if self.room[grid] else ()):
+                if any(map(gt, (place + 1, sweep.rays, sweep.gates), self.room[grid])):
+                    raise ReadError(f"{self.item.name}: it is larger than its header announced; use reprocess for it")
+                piece.sweeps[grid, place] = Held(sweep, extent_of(volume, sweep))
+        return piece
 
 
 @dataclass
@@ -75,7 +114,8 @@ def open_campaign(
     choice = SweepChoice(chosen_sweeps(sweeps), elevation, tolerance, repeats)
     angles: set[float] = set()
     campaign = gather(inputs, picked(Request, options, settings=settings))
-    graph: dict[str, Decoding] = {}
+    graph: dict[str, _Decoding] = {}
+    run = uuid.uuid4().hex
 
     def enter(item: Item) -> list[tuple[str, Grid, _Entry]] | DpqcError:
         outline = outline_of(item, campaign.plans)
@@ -89,13 +129,11 @@ def open_campaign(
         except DpqcError as error:
             return error
         remember(effective.resolved.text, settings)
-        key = "decode-" + tokenize(
-            [(f.name, f.version) for f in item.files], outline.site, effective.id, choice, errors
-        )
-        graph[key] = Decoding(item, effective, choice, set(outline.by_grid()), errors)
+        key, labels = f"decode-{run}-{id(item):x}", software_columns(outline) | effective.columns()
+        graph[key] = _Decoding(item, effective, choice, errors, labels, dict.fromkeys(outline.by_grid(), ()))
         angles.update(sweep.fixed_angle for sweep in outline.sweeps if sweep.grid.mode != "rhi")
         chosen = {grid: choice.among(own) for grid, own in outline.by_grid().items()}
-        return [(outline.site, grid, _entry(key, outline, own, item, effective)) for grid, own in chosen.items() if own]
+        return [(outline.site, grid, _entry(key, outline, own, item, labels)) for grid, own in chosen.items() if own]
 
     stacks: dict[tuple[str, Grid], dict[int, _Entry]] = {}
     items = assembled(campaign.items, campaign.plans)
@@ -118,65 +156,31 @@ def open_campaign(
     for (site, grid), entries in stacks.items():
         taken = [path.partition("/")[2] for path in datasets if path.startswith(f"{site}/")]
         stack = Stack(site, stack_name(grid, taken), grid)
-        datasets[stack.path] = _lazy_stack(stack, [entries[time] for time in sorted(entries)], graph, choice)
+        datasets[stack.path] = _lazy_stack(stack, [entries[time] for time in sorted(entries)], graph)
     return xr.DataTree.from_dict(dict(sorted(datasets.items())))
 
 
-def _entry(key: str, outline: Volume, sweeps: list[Sweep], item: Item, effective: Effective) -> _Entry:
+def _entry(key: str, outline: Volume, sweeps: list[Sweep], item: Item, labels: Row) -> _Entry:
     described = describe(outline, sweeps)
-    row = {name: described[name] for name in _FROM_OUTLINE} | effective.columns() | {"source": item.name}
+    row = {name: described[name] for name in _FROM_OUTLINE} | labels
+    row |= {"source": item.name, "source_files": files_record(item)}
     sizes = len(sweeps), max(described["n_rays"]), max(described["n_gates"])
     return _Entry(key, row, sizes, Contents.of(described))
 
 
-@dataclass(frozen=True)
-class _Extraction:
-    """The task that takes one padded variable from a decoded volume."""
-
-    name: str
-    grid: Grid
-    shape: tuple[int, ...]
-
-    def __call__(self, volume: Volume | None) -> np.ndarray:
-        sweeps = volume.by_grid().get(self.grid, []) if volume else []
-        if self.name in COLUMNS:
-            column = COLUMNS[self.name]
-            values = np.full(self.shape, column.fill, column.numpy_dtype)
-            pieces = describe(volume, sweeps)[self.name] if volume else []
-            if len(self.shape) == 1:
-                return values if volume is None else np.full_like(values, pieces)
-        else:
-            values = padding(self.name, self.shape)
-            pieces = [s.values(self.name) if self.name in s.fields else ray_values(s).get(self.name) for s in sweeps]
-        for place, piece in enumerate(pieces):
-            if piece is not None:
-                if any(size > room for size, room in zip((place + 1, *np.shape(piece)), self.shape[1:], strict=True)):
-                    source = volume.attrs["source"] if volume else ""
-                    raise ReadError(f"{source}: it is larger than its header announced; use reprocess for it")
-                corner: Any = (0, place, *map(slice, np.shape(piece)))
-                values[corner] = piece
-        return values
-
-
-def _lazy_stack(stack: Stack, entries: list[_Entry], graph: dict[str, Decoding], choice: SweepChoice) -> xr.Dataset:
-    extent = np.max([entry.sizes for entry in entries], axis=0).tolist()
+def _lazy_stack(stack: Stack, entries: list[_Entry], graph: dict[str, _Decoding]) -> xr.Dataset:
+    extent = tuple(np.max([entry.sizes for entry in entries], axis=0).tolist())
     stack.sizes = dict(zip(("time", "sweep", "ray", "range"), (len(entries), *extent), strict=True))
-    token = tokenize([entry.key for entry in entries], stack.grid.mode, stack.grid.first_gate, stack.grid.gate_spacing)
-    decodings: dict[Any, Any] = {entry.key: Task(entry.key, graph[entry.key]) for entry in entries}
-
-    def lazy(name: str, dims: tuple[str, ...], dtype: np.dtype) -> dask.array.Array:
-        shape = (1, *(stack.sizes[dim] for dim in dims[1:]))
-        layer, task = f"{name}-{token}", _Extraction(name, stack.grid, shape)
-        keys = [(layer, place, *[0] * (len(dims) - 1)) for place in range(len(entries))]
-        tasks: dict[Any, Any] = {key: Task(key, task, TaskRef(e.key)) for key, e in zip(keys, entries, strict=True)}
-        source = f"decode-{token}"
-        layers = HighLevelGraph({source: decodings, layer: tasks}, {source: set(), layer: {source}})
-        return dask.array.Array(layers, layer, ((1,) * len(entries), *((size,) for size in shape[1:])), dtype)
-
+    keys, layer = [entry.key for entry in entries], f"decode-{uuid.uuid4().hex}"
+    for key in keys:
+        graph[key].room[stack.grid] = extent
+    decodings: dict[Any, Any] = {key: Task(key, graph[key]) for key in keys}
+    pieces = Pieces(layer, HighLevelGraph({layer: decodings}, {layer: set()}), stack.grid, keys)
     names = field_names(np.bitwise_or.reduce([entry.contents.fields for entry in entries]))
-    bulk = {name: lazy(name, BULK[name].dims, decoded_dtype(name)) for name in (*names, *RAY_COORDS)}
-    columns: dict[str, Any] = {name: lazy(name, COLUMNS[name].dims, COLUMNS[name].numpy_dtype) for name in _FROM_GATES}
-    for name in entries[0].row:
+    bulk = {name: pieces.array(name, stack.sizes) for name in (*names, *RAY_COORDS)}
+    columns: dict[str, Any] = {name: pieces.array(name, stack.sizes) for name in _FROM_GATES}
+    # Which of several copies is the source shows only when they are decoded.
+    open_source = {"source"} if any(graph[key].item.source.copies for key in keys) else set()
+    for name in entries[0].row.keys() - open_source:
         columns[name] = np.array([entry.row[name] for entry in entries], COLUMNS[name].numpy_dtype)
-    sources: dict[Any, Decoding] = {np.datetime64(entry.row["time"], "s").item(): graph[entry.key] for entry in entries}
-    return marked(stack_dataset(stack, columns, bulk), FileOrigin(choice=choice, sources=sources), vouched=True)
+    return stack_dataset(stack, columns, bulk)

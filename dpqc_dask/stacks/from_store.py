@@ -1,31 +1,36 @@
 """A stored stack as a lazy dataset. Opening it reads little more than where each volume is."""
 
-from collections.abc import Iterator, Mapping
+import uuid
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from datetime import datetime
 from typing import Any, Self
 
-import dask.array
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ..files.storage import Folder
 from ..model.errors import StoreError
+from ..model.fields import FIELDS, field_bits, field_names
 from ..model.flags import DEALIAS_SKIPPED, widened
 from ..model.selection import SweepChoice
+from ..model.volume import Volume
 from ..store.chunks import read_sweep
 from ..store.layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, TABLES, bulk_array, bulk_bits, bulk_names
-from ..store.packed_volume import further_steps
+from ..store.packed_volume import Row, array_names, further_steps
+from ..store.raw import RawVolume, load_raw
 from ..store.table import Rows, read_columns
-from ..store.volumes import unpacked
-from .form import decoded_dtype, padding, stack_dataset
-from .graphs import chunked_array
-from .origin import StoreOrigin, marked
+from ..store.volumes import StoredVolume, unpacked
+from .checksums import Extent, as_text, checksum_of
+from .form import CHECKSUM, FLAGS, TALLY, stack_dataset
+from .graphs import Pieces, Place
 
-LOCATING = ("stored_arrays", "n_rays", "n_gates", "further_arrays")
+LOCATING = ("stored_arrays", "n_rays", "n_gates", "further_arrays", "recorded_fields")
+COUNTED = (*TABLES, "further_steps", "n_sweeps")
 _BOOKKEEPING = (
     "finished", "stored_arrays", "n_stacks", "content_id", "stored_bytes", "damage", "further_arrays", "further_steps",
     "codings", *TABLES,
@@ -35,11 +40,13 @@ _MOST_READ_AT_ONCE = 2 * BLOCK  # volumes; the columns of more are read when the
 
 @dataclass
 class _Locations:
-    """Where each volume of a stack is, in time order."""
+    """Where each volume of a stack is, in time order. It is the one piece from which all chunks are read."""
 
     store: Folder
     rows: Rows
     sweeps: np.ndarray | None  # by volume, the places of the chosen ones, padded with -1; None for all
+    tests: tuple[str, ...]  # the further ones
+    listing: str
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
@@ -62,20 +69,66 @@ class _Locations:
             raise StoreError(f"a run has replaced volumes of {self.store}/{rows.stack.path}; open the store again")
         return self.chosen(name, read[name][places], volumes)
 
-    def __call__(self, name: str, shape: tuple[int, ...], volume: int, sweep: int) -> np.ndarray:
-        """One chunk of a bulk array."""
-        values, columns = padding(name, shape), self.rows.columns
-        sweep = sweep if self.sweeps is None else int(self.sweeps[volume, sweep])
-        own = (int(columns["n_rays"][volume, sweep]), int(columns["n_gates"][volume, sweep]))[: len(shape) - 2]
-        stored = (
+    def value(self, name: str, place: Place, untouched: Collection[str] = ()) -> Any:
+        columns, volume = self.rows.columns, place.volume
+        sweep = place.sweep if self.sweeps is None else int(self.sweeps[volume, place.sweep])
+        if sweep < 0 or not columns["n_rays"][volume, sweep]:
+            return None
+        if name in (CHECKSUM, TALLY):
+            return self._checksum(volume, sweep, untouched) if name == CHECKSUM else self._tally(volume, sweep)
+        if name in FIELDS and not columns["recorded_fields"][volume, sweep] & field_bits([name]):
+            return None
+        if name in FIELDS and self.rows.stack.is_raw:
+            return self._load(volume, sweep, [name]).sweeps[0].fields[name]
+        values = self._read(name, volume, sweep)
+        if name != "qc_flags":
+            return values
+        masks = {test: self._read(MASK_PREFIX + test, volume, sweep) for test in self.tests}
+        return widened(values, self.tests, {test: mask for test, mask in masks.items() if mask is not None})
+
+    def _read(self, name: str, volume: int, sweep: int) -> Any:
+        columns, stored = self.rows.columns, self._stored(volume)
+        if not (
             columns["stored_arrays"][volume] & bulk_bits([name]) or name in columns["further_arrays"][volume].split()
-        )
-        if sweep >= 0 and own[0] and stored:
-            slot, content_id = int(self.rows.slots[volume]), int(columns["content_id"][volume])
-            packed = read_sweep(self.store / self.rows.stack.path, name, slot, content_id, sweep, own)
-            corner: Any = (0, 0, *map(slice, own))
-            values[corner] = unpacked(name, packed)
-        return values
+        ):
+            return None
+        shape = (int(columns["n_rays"][volume, sweep]), int(columns["n_gates"][volume, sweep]))
+        stack, slot = stored.places[0]
+        shape = shape[: len(bulk_array(name).dims) - 2]  # type: ignore[assignment]
+        return unpacked(name, read_sweep(self.store / stack.path, name, slot, stored.content_id, sweep, shape))
+
+    def _stored(self, volume: int) -> StoredVolume:
+        rows = self.rows
+        start, content_id = rows.columns["time"][volume].astype("M8[s]").item(), int(rows.columns["content_id"][volume])
+        return StoredVolume(rows.stack.site, start, content_id, ((rows.stack, int(rows.slots[volume])),))
+
+    def _load(self, volume: int, sweep: int, names: Collection[str]) -> Volume:
+        rows = (stored := self._stored(volume)).rows(self.store, self.listing)
+        number = [rows[0]["sweep_number"][sweep]]
+        if self.rows.stack.is_raw:
+            return load_raw(RawVolume(self.store, stored, self.listing), FIELDS.keys() & names, number)
+        return stored.load(self.store, names, number, rows, self.tests)
+
+    def _checksum(self, volume: int, sweep: int, untouched: Collection[str]) -> str:
+        stack, (row,) = self.rows.stack, self._stored(volume).rows(self.store, self.listing)
+        steps = further_steps(row["further_steps"])
+        names = [*field_names(row["recorded_fields"][sweep]), *(name for name in FLAGS if name in array_names(row))]
+        names += [name for name in stack.further_fields if name in steps and sweep not in steps[name]["skipped"]]
+        loaded = self._load(volume, sweep, [name for name in names if name not in untouched])
+        loaded.sweeps[0].fields = dict.fromkeys(names, np.empty(0)) | loaded.sweeps[0].fields
+        whole = Extent(site=stack.site, stacks=int(row["n_stacks"]), sweeps=int(row["n_sweeps"]))
+        return as_text(checksum_of(loaded, loaded.sweeps[0], whole, untouched=untouched))
+
+    def _tally(self, volume: int, sweep: int) -> str:
+        return stored_tally(self._stored(volume).rows(self.store, self.listing, COUNTED)[0], sweep)
+
+
+def stored_tally(row: Row, sweep: int) -> str:
+    """A stack's first sweep carries its tables, which were counted before the values were rounded."""
+    tables = {name: np.asarray(row[name]).tolist() for name in (*TABLES, "further_steps")}
+    tables["gate_counts"] = tables["gate_counts"][: row["n_sweeps"]]
+    steps = {name: done["origin"] for name, done in further_steps(row["further_steps"]).items()}
+    return as_text({"steps": steps} | ({} if sweep else {"tables": tables}))
 
 
 class _Column(BackendArray):
@@ -94,25 +147,6 @@ class _Column(BackendArray):
         return values if np.ndim(volumes) else values[0, ...]
 
 
-class _ContentIds(Mapping[datetime, int]):
-    """Without a Python object for each of many volumes."""
-
-    def __init__(self, rows: Rows) -> None:
-        self.times, self.ids = rows.columns["time"].astype("M8[s]"), rows.columns["content_id"]
-
-    def __getitem__(self, time: datetime) -> int:
-        place = np.searchsorted(self.times, np.datetime64(time, "s"))
-        if place == len(self) or self.times[place].item() != time:
-            raise KeyError(time)
-        return int(self.ids[place])
-
-    def __iter__(self) -> Iterator[datetime]:
-        return iter(self.times.tolist())
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-
 def lazy_stack(store: Folder, rows: Rows, choice: SweepChoice) -> xr.Dataset | None:
     """`rows` must have the LOCATING columns. None if no volume has the chosen elevation."""
     picks = None
@@ -121,27 +155,28 @@ def lazy_stack(store: Folder, rows: Rows, choice: SweepChoice) -> xr.Dataset | N
         rows, picks = rows.where(picks[:, 0] >= 0), picks[picks[:, 0] >= 0]
         if rows.stack.grid.mode == "rhi" or not len(rows):
             return None
-    where = _Locations(store, rows, picks)
+    stored = {name for names in set(rows.columns["further_arrays"]) for name in names.split()}
+    further = {n: own for n, own in rows.stack.further.items() if n in stored and not n.startswith(EXACT_PREFIX)}
+    tests = replace(rows.stack, further=further).further_tests
+    where = _Locations(store, rows, picks, tests, uuid.uuid4().hex)
     counts = rows.columns["n_sweeps"] if picks is None else (picks >= 0).sum(1, np.int16)
     extent = (len(rows), *(int(values.max()) for values in (counts, where.column("n_rays"), where.column("n_gates"))))
     sizes = dict(zip(("time", "sweep", "ray", "range"), extent, strict=True))
-    stored = {name for names in set(rows.columns["further_arrays"]) for name in names.split()}
-    further = {n: own for n, own in rows.stack.further.items() if n in stored and not n.startswith(EXACT_PREFIX)}
     stack = replace(rows.stack, sizes=sizes, further=further)
 
     columns: dict[str, Any] = {"time": rows.columns["time"], "n_sweeps": counts}
-    for name in COLUMNS.keys() - {*columns, *_BOOKKEEPING, *stack.lacks}:
+    for name in COLUMNS.keys() - {*columns, *_BOOKKEEPING}:
         shape = tuple(sizes[dim] for dim in COLUMNS[name].dims)
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_Column(where, name, shape)))
         columns[name] = lazy if len(rows) > _MOST_READ_AT_ONCE else np.array(lazy.get_duck_array())
 
-    token = tokenize(store.url, stack.path, rows.slots, rows.columns["content_id"], picks)
-    bulk: dict[str, dask.array.Array] = {}
-    for name in (*bulk_names(int(np.bitwise_or.reduce(rows.columns["stored_arrays"]))), *further):
-        shape = tuple(sizes[dim] for dim in bulk_array(name).dims)
-        bulk[name] = chunked_array(f"{name}-{token}", where, name, shape, decoded_dtype(name))
-    if tests := stack.further_tests:
-        bulk["qc_flags"] = widened(bulk["qc_flags"], tests, {name: bulk.pop(MASK_PREFIX + name) for name in tests})
+    key = "locations-" + tokenize(store.url, stack.path, rows.slots, rows.columns["content_id"], picks)
+    graph = HighLevelGraph({key: {key: DataNode(key, where)}}, {key: set()})
+    pieces = Pieces(key, graph, stack.grid, [key] * len(rows), by_sweep=True)
+    names = (*bulk_names(int(np.bitwise_or.reduce(rows.columns["stored_arrays"]))), *stack.further_fields)
+    bulk = {name: pieces.array(name, sizes, tests) for name in names}
+    columns |= {name: pieces.array(name, sizes) for name in (CHECKSUM, TALLY)[: 1 if stack.is_raw else 2]}
+    if tests:
         skips = {name: np.zeros(rows.columns["n_rays"].shape, bool) for name in tests}
         for place, text in enumerate(where.column("further_steps")):
             for name, done in further_steps(text).items():
@@ -149,11 +184,9 @@ def lazy_stack(store: Folder, rows: Rows, choice: SweepChoice) -> xr.Dataset | N
                     skips[name][place, done["skipped"]] = True
         skips = {name: where.chosen("is_repeat", marks)[:, : sizes["sweep"]] for name, marks in skips.items()}
         columns["skipped_tests"] = widened(where.column("skipped_tests")[:, : sizes["sweep"]], tests, skips)
-    origin = StoreOrigin(choice=choice, store=store, site=stack.site, raw=stack.is_raw, content_ids=_ContentIds(rows))
-    dataset = stack_dataset(stack, columns, bulk)
     if "VC" in further:
         declined = np.zeros(rows.columns["n_rays"].shape, bool)
         for place, text in enumerate(where.column("further_steps")):
             declined[place, further_steps(text).get("VC", {}).get("declined", [])] = True
-        dataset[DEALIAS_SKIPPED] = ("time", "sweep"), where.chosen("is_repeat", declined)[:, : sizes["sweep"]]
-    return marked(dataset, origin, vouched=True)
+        columns[DEALIAS_SKIPPED] = where.chosen("is_repeat", declined)[:, : sizes["sweep"]]
+    return stack_dataset(stack, columns, bulk)

@@ -1,18 +1,73 @@
-"""A dask array with a chunk for each sweep, whose tasks exist only once they are asked for.
+"""The dask graphs of lazy stacks: a layer of pieces that hold volumes, and a layer for each variable that pads them.
 
-dask's own layers list all their keys before any slice is computed: a million, for a year of one radar.
+Tasks exist only once they are asked for. dask's own layers list all their keys before any slice is computed: a million,
+for a year of one radar.
 """
 
-from collections.abc import Callable, Iterator, Set
+from collections.abc import Callable, Collection, Iterator, Sequence, Set
+from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import dask.array
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 
-Reader = Callable[[str, tuple[int, ...], int, int], np.ndarray]  # name, the chunk's shape, volume and sweep
+from ..model.flags import DEALIAS_SKIPPED
+from ..model.volume import Grid, Sweep, Volume, dense
+from ..store.packed_volume import describe, ray_values
+from .checksums import Extent, as_text, checksum_of
+from .form import CHECKSUM, TALLY, array_of, decoded_dtype, padding
+
+
+class Place(NamedTuple):
+    """Of a sweep in a stack."""
+
+    grid: Grid
+    volume: int
+    sweep: int
+
+
+class Piece(Protocol):
+    """What a task gives, from which variables are taken."""
+
+    def value(self, name: str, place: Place, untouched: Collection[str] = ()) -> Any:
+        """Without padding, or None if it has none. A checksum need not cover the `untouched` fields."""
+
+
+class Held(NamedTuple):
+    """A sweep in memory, with what its checksum and tally need."""
+
+    sweep: Sweep
+    whole: Extent
+    edits: Sequence[str] = ()
+    tally: str = ""
+
+
+@dataclass
+class VolumePiece:
+    """A volume in memory. Without one it reads as padding."""
+
+    volume: Volume | None = None
+    sweeps: dict[tuple[Grid, int], Held] = field(default_factory=dict)  # by their place along `sweep`
+
+    def value(self, name: str, place: Place, untouched: Collection[str] = ()) -> Any:
+        if self.volume is None or (held := self.sweeps.get((place.grid, place.sweep))) is None:
+            return None
+        volume, sweep = self.volume, held.sweep
+        if name == CHECKSUM:
+            return as_text(checksum_of(volume, sweep, held.whole, held.edits, untouched))
+        own = {TALLY: held.tally, "skipped_tests": sweep.skipped_tests, DEALIAS_SKIPPED: sweep.dealias_skipped}
+        own |= {"n_sweeps": sum(grid == place.grid for grid, _ in self.sweeps)} | ray_values(sweep) | sweep.fields
+        if name in own or "range" in array_of(name).dims:
+            return own.get(name)
+        value = (volume.attrs | describe(volume, [sweep])).get(name)
+        return value[0] if isinstance(value, list) else value
+
+    def __sizeof__(self) -> int:
+        """So that dask's workers know what they hold. Most fields take one or two bytes a gate."""
+        return sum(2 * held.sweep.rays * held.sweep.gates * len(held.sweep.fields) for held in self.sweeps.values())
 
 
 class _Keys(Set[Any]):
@@ -33,13 +88,14 @@ class _Keys(Set[Any]):
         return len(self.layer)
 
 
-class _Sweeps(Layer):
+class OnDemand(Layer):
+    """Tasks with the keys (name, *index), for each index below `counts`."""
+
     has_legacy_tasks = False
 
-    def __init__(self, key: str, reader: Reader, name: str, shape: tuple[int, ...]) -> None:
+    def __init__(self, name: str, counts: tuple[int, ...], task: Callable[[Any], Task]) -> None:
         super().__init__()
-        self.key, self.name, self.shape = key, name, shape
-        self.reader = DataNode(f"locations-{key}", reader)  # one copy for all tasks
+        self.name, self.counts, self.task = name, counts, task
 
     def is_materialized(self) -> bool:
         return False
@@ -48,33 +104,76 @@ class _Sweeps(Layer):
         return _Keys(self)
 
     def __contains__(self, key: Any) -> bool:
-        return key == self.reader.key or (isinstance(key, tuple) and key[0] == self.key)
+        return isinstance(key, tuple) and key[:1] == (self.name,)
 
     def __getitem__(self, key: Any) -> Any:
         if key not in self:
             raise KeyError(key)
-        if key == self.reader.key:
-            return self.reader
-        return Task(key, _read, TaskRef(self.reader.key), self.name, (1, 1, *self.shape[2:]), *key[1:3])
+        return self.task(key)
 
     def __iter__(self) -> Iterator[Any]:
-        yield self.reader.key
-        yield from product([self.key], *map(range, self.shape[:2]), *[[0]] * (len(self.shape) - 2))
+        return product([self.name], *map(range, self.counts))
 
     def __len__(self) -> int:
-        return self.shape[0] * self.shape[1] + 1
+        return int(np.prod(self.counts))
 
     def cull(self, keys: Any, all_hlg_keys: Any) -> tuple[Layer, dict[Any, Any]]:
-        own = [key for key in keys if key in self]
-        tasks = {key: self[key] for key in (*own, *[self.reader.key] * bool(own))}
+        tasks = {key: self[key] for key in keys if key in self}
         return MaterializedLayer(tasks, self.annotations), {key: task.dependencies for key, task in tasks.items()}
 
 
-def _read(reader: Reader, *arguments: Any) -> np.ndarray:
-    return reader(*arguments)
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Where the sweeps of one stack come from."""
+
+    name: str  # of the layer
+    graph: HighLevelGraph
+    grid: Grid
+    keys: Sequence[Any] | None = None  # of each volume's piece; None for (name, volume, chunk along sweep)
+    by_sweep: bool = False  # whether a chunk is a sweep, or a volume
+
+    def key(self, volume: int, sweep: int) -> Any:
+        return (self.name, volume, sweep * self.by_sweep) if self.keys is None else self.keys[volume]
+
+    def array(self, name: str, sizes: dict[str, int], tests: Sequence[str] = ()) -> dask.array.Array:
+        """One variable of the stack. `tests` are the further ones."""
+        dims, split = array_of(name).dims, ("time", "sweep")[: 1 + self.by_sweep]
+        chunks = tuple((1,) * sizes[dim] if dim in split else (sizes[dim],) for dim in dims)
+        extraction = Extraction(self, name, tuple(own[0] for own in chunks), decoded_dtype(name, tests))
+        layer = OnDemand(f"{name}-{self.name}", tuple(map(len, chunks)), extraction)
+        graph = HighLevelGraph(
+            {**self.graph.layers, layer.name: layer}, {**self.graph.dependencies, layer.name: {self.name}}
+        )
+        return dask.array.Array(graph, layer.name, chunks, meta=np.empty((0,) * len(dims), extraction.dtype))
 
 
-def chunked_array(key: str, reader: Reader, name: str, shape: tuple[int, ...], dtype: np.dtype) -> dask.array.Array:
-    graph = HighLevelGraph({key: _Sweeps(key, reader, name, shape)}, {key: set()})
-    chunks = ((1,) * shape[0], (1,) * shape[1], *((size,) for size in shape[2:]))
-    return dask.array.Array(graph, key, chunks, meta=np.empty((0,) * len(shape), dtype))
+@dataclass(frozen=True)
+class Extraction:
+    """Makes the tasks that take one variable from the pieces."""
+
+    pieces: Pieces
+    name: str
+    shape: tuple[int, ...]  # of a chunk
+    dtype: np.dtype
+
+    def __call__(self, key: Any) -> Task:
+        first = Place(self.pieces.grid, key[1], key[2] if len(key) > 2 else 0)
+        piece = TaskRef(self.pieces.key(first.volume, first.sweep))
+        return Task(key, padded, piece, self.name, first, self.shape, self.dtype)
+
+
+def extraction_of(array: Any) -> Extraction | None:
+    """If the array is a variable just as its pieces give it, so that it can be had without padding."""
+    layer = getattr(array.dask, "layers", {}).get(array.name)
+    return layer.task if isinstance(layer, OnDemand) and isinstance(layer.task, Extraction) else None
+
+
+def padded(piece: Piece, name: str, first: Place, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """One chunk of a variable."""
+    values = padding(name, shape, dtype)
+    by_sweep = values[0] if len(shape) > 1 else values
+    for offset in range(len(by_sweep)):
+        if (own := piece.value(name, Place(first.grid, first.volume, first.sweep + offset))) is not None:
+            own = dense(own) if len(shape) == 4 else own
+            by_sweep[(offset, *map(slice, np.shape(own)))] = own
+    return values

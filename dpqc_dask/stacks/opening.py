@@ -3,18 +3,20 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..files.storage import Folder, Options, PathLike
-from ..model.errors import UsageError
+from ..model.errors import UsageError, warn
 from ..model.selection import Selection, Sites, SweepChoice, no_such_elevation
-from ..model.times import iso
+from ..model.times import iso, parse_time
 from ..store.layout import FORMAT, FORMAT_KEY
-from ..store.metadata import require
+from ..store.metadata import require, site_names
+from ..store.raw import RawVolume, load_raw
 from ..store.table import selected_rows
 from ..store.volumes import find_volumes
-from .from_store import LOCATING, lazy_stack
-from .origin import StoreOrigin, marked_tree
+from .from_store import COUNTED, LOCATING, lazy_stack, stored_tally
+from .trees import tree_of
 
 
 def open_store(
@@ -27,8 +29,14 @@ def open_store(
     `tolerance` degrees. Where it repeats that sweep, `repeats` takes the "first", the "last" or "all".
     """
     folder, choice = require(Folder(store, storage_options)), SweepChoice(None, elevation, tolerance, repeats)
+    selection, held = Selection.of(sites, start, end), site_names(folder)
+    if absent := sorted((selection.sites or set()) - set(held)):
+        message = f"{folder} has no site {', '.join(absent)}; its sites are {', '.join(held) or 'none yet'}"
+        if len(absent) == len(selection.sites or ()):
+            raise UsageError(message)
+        warn(message)
     names = (*LOCATING, *(() if elevation is None else ("fixed_angle",)))
-    found = list(selected_rows(folder, Selection.of(sites, start, end), names))
+    found = list(selected_rows(folder, selection, names))
     datasets = {rows.stack.path: stack for rows in found if (stack := lazy_stack(folder, rows, choice)) is not None}
     if found and not datasets:
         angles = [rows.columns["fixed_angle"].ravel() for rows in found if rows.stack.grid.mode != "rhi"]
@@ -37,21 +45,42 @@ def open_store(
 
 
 def open_volume(
-    store: PathLike, site: str, time: Any, *, stack: str | None = None, storage_options: Options = None
-) -> xr.DataTree:
+    store: PathLike, site: str, time: Any, *, stack: str | None = None, method: str | None = None,
+    tolerance: Any = None, storage_options: Options = None,
+) -> xr.DataTree:  # fmt: skip
     """One volume in xradar's layout, without padding.
 
-    `time` is its start, and may leave out the seconds if that still names one volume. `stack` tells
-    apart volumes that start together.
+    `time` is its start, and may leave out the seconds if that still names one volume. With `method="nearest"` it is
+    any time, and `tolerance`, such as "10min", limits how far off the volume may be. `stack` tells apart volumes
+    that start together.
     """
+    if method not in (None, "nearest") or (tolerance is not None and method is None):
+        raise UsageError("method can only be 'nearest', and tolerance needs that method")
     folder = require(Folder(store, storage_options))
     moment = time.values[()] if isinstance(time, xr.DataArray) else time
-    found = find_volumes(folder, Selection.of([site], moment, moment))
+    found = find_volumes(folder, Selection.of([site]) if method else Selection.of([site], moment, moment))
     chosen = [volume for volume in found if stack is None or any(s.name == stack for s, _ in volume.places)]
+    if method and chosen:
+        wanted = parse_time(moment)
+        nearest = min((volume.time for volume in chosen), key=lambda start: abs(start - wanted))
+        if tolerance is not None and abs(nearest - wanted) > _duration(tolerance):
+            raise UsageError(f"no volume of {site} is within {tolerance} of {moment}; the nearest is at {iso(nearest)}")
+        found = chosen = [volume for volume in chosen if volume.time == nearest]
     if len(chosen) != 1:
         listed = ", ".join(f"{iso(volume.time)} in {volume.places[0][0].name}" for volume in found[:8])
         raise UsageError(f"{site} at {moment} is not one volume; choose among {listed}")
-    volume = chosen[0].load(folder)
-    raw, ids = chosen[0].places[0][0].is_raw, {volume.time: chosen[0].content_id}
-    origin = StoreOrigin(store=folder, site=volume.site, content_ids=ids, raw=raw)
-    return marked_tree(volume.to_datatree(), origin)
+    (stored,) = chosen
+    if stored.places[0][0].is_raw:
+        return tree_of(load_raw(RawVolume(folder, stored, "")))
+    rows = stored.rows(folder, None, (*COUNTED, "sweep_number"))
+    tallies = {int(row["sweep_number"][n]): stored_tally(row, n) for row in rows for n in range(row["n_sweeps"])}
+    return tree_of(stored.load(folder), tallies)
+
+
+def _duration(given: Any) -> pd.Timedelta:
+    try:
+        if not isinstance(given, int | float):  # pandas would take a number for nanoseconds
+            return pd.Timedelta(given)
+    except ValueError:
+        pass
+    raise UsageError(f"tolerance must be a duration such as '10min', not {given!r}")

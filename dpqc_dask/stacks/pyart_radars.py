@@ -39,7 +39,7 @@ def to_pyart(volume: Any) -> Any:
     found = slices.volumes(Selection())
     if len(found) > 1:
         raise UsageError(f"a Radar is one volume, and these are {len(found)}; choose one with isel(time=0)")
-    own = slices.given(found[0], packable=False).volume
+    own = slices.computed(found[0], packable=False).volume
     sweeps = _on_one_grid(own.sweeps)
     rays = np.array([sweep.rays for sweep in sweeps])
     longest, starts = max(sweeps, key=lambda sweep: sweep.gates), rays.cumsum() - rays

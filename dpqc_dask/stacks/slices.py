@@ -5,46 +5,68 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import xarray as xr
+from dask.base import get_scheduler
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 
-from ..model.errors import UsageError
+from ..model.errors import DpqcError, UsageError, warn
 from ..model.fields import FIELDS
 from ..model.selection import Selection
 from ..model.sites import site_id
 from ..model.times import iso
-from ..model.volume import Grid, Volume
+from ..model.volume import Volume
 from ..read.conform import conformed, source_format
-from ..run.given import Given
-from ..store.layout import COLUMNS, Stack, stack_name
+from ..store.layout import Stack, stack_name
 from ..store.packed_volume import Row, describe
 from ..workers.clusters import Compute
-from .origin import Origin, StoreOrigin, origin_of
-from .sources import FileOrigin
-from .unstacking import FLAGS, further_fields, given_volume, grid_of, gridded, mode_of, sweeps_of_stack
+from .checksums import Checksum
+from .form import CHECKSUM, FIELD_NAMES, FLAGS, TALLY
+from .trees import facts_of, mode_of, start_of
+from .unstacking import Form, Unstacker, sweep_of, volume_of
 
 _FEW = 4  # volumes, for which starting workers takes longer than the work
+_SATURATING = ("KD", "SD")  # noise takes these beyond their packing, and a run clips them too
 
 
 @dataclass
 class Slab:
-    """A stack with its dimension of time, or one sweep of a single volume."""
+    """A stack, or one sweep of a single volume."""
 
     data: xr.Dataset
     stack: Stack
-    origin: Origin | None
-    untouched: bool = False
-    facts: dict[str, Any] | None = None  # from the root, for a single volume
-    per_sweep: xr.Dataset | None = None  # the columns that a slice by field has lost, for all sweeps
+    form: Form
+    facts: dict[str, Any]  # labels for which the data have no variable
+
+    @cached_property
+    def unstacker(self) -> Unstacker:
+        return Unstacker(self.data, self.form, self.facts)
+
+    @property
+    def left_out(self) -> list[str]:
+        """Fields that the stack had before it was sliced."""
+        return [name for name in self.data["range"].attrs.get(FIELD_NAMES, "").split() if name not in self.data]
 
     @property
     def is_judged(self) -> bool:
-        if isinstance(self.origin, StoreOrigin) and not self.origin.raw:
-            return True
-        return "qc_flags" in self.data or (isinstance(self.origin, FileOrigin) and self.origin.judged)
+        return "qc_flags" in (*self.data.variables, *self.left_out) or TALLY in self.facts
+
+
+class Computed(NamedTuple):
+    """A volume as the user has left it, with the checksum and tally of each of its sweeps."""
+
+    volume: Volume
+    checksums: list[Checksum | None]
+    tallies: list[dict[str, Any]]
+
+    @property
+    def origins(self) -> dict[str, str]:
+        """Of the further steps that ran on it."""
+        return {name: origin for tally in self.tallies for name, origin in tally.get("steps", {}).items()}
 
 
 @dataclass(frozen=True)
@@ -63,7 +85,7 @@ class SlicedVolume:
         return f"{self.site} {iso(self.time)}"
 
     def rows(self, slices: "Slices") -> list[Row]:
-        volume, rows = slices.given(self).volume, []
+        volume, rows = slices.computed(self).volume, []
         by_grid, lowest, further = volume.by_grid(), volume.lowest_ppi(), " ".join(volume.further_fields)
         for stack, _ in self.places:
             sweeps = by_grid.get(stack.grid, [])
@@ -72,7 +94,9 @@ class SlicedVolume:
         return rows
 
     def load(self, slices: "Slices", names: Collection[str], sweeps: Collection[int], rows: object = None) -> Volume:
-        volume = slices.given(self).volume
+        volume = slices.computed(self).volume
+        if not slices.slabs[self.parts[0][0]].is_judged:  # it carries the settings that it would get
+            volume = replace(volume, attrs=volume.attrs | {"settings": "", "settings_id": "", "qc_height": np.nan})
         chosen = (sweep for sweep in volume.sweeps if sweep.number in sweeps)
         return replace(
             volume, sweeps=[replace(s, fields={n: s.fields[n] for n in names if n in s.fields}) for s in chosen]
@@ -82,7 +106,7 @@ class SlicedVolume:
 @dataclass
 class Slices:
     slabs: list[Slab]
-    _last: dict[Any, Given] = field(default_factory=dict)
+    _last: dict[Any, Computed] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Any) -> "Slices":
@@ -103,26 +127,36 @@ class Slices:
     def further_names(self) -> list[str]:
         return list(dict.fromkeys(name for slab in self.slabs for name in slab.stack.further))
 
-    def is_untouched(self, volume: SlicedVolume) -> bool:
-        return all(self.slabs[number].untouched for number, _ in volume.parts)
+    def warn_of_lost_provenance(self) -> None:
+        if any(slab.left_out and "settings" not in (*slab.data.variables, *slab.facts) for slab in self.slabs):
+            warn(
+                "the slice has lost the variables that hold its source and settings, so those are not recorded; "
+                "to keep them, leave fields out with drop_vars, or name the fields to export in fields="
+            )
 
     def keep_fields(self, names: Collection[str]) -> None:
         """So that no other is computed."""
         if absent := [name for name in names if not any(name in slab.data for slab in self.slabs)]:
             raise UsageError(f"the slice has no field {', '.join(absent)}")
-        for slab in self.slabs:
-            slab.data = slab.data.drop_vars(set(gridded(slab.data)) - {*names, *FLAGS})
+        for place, slab in enumerate(self.slabs):
+            fields = {name: attrs for name, attrs in slab.form.fields.items() if name in (*names, *FLAGS)}
+            self.slabs[place] = replace(slab, form=replace(slab.form, fields=fields))
 
     def volumes(self, selection: Selection) -> list[SlicedVolume]:
         parts: dict[tuple[str, datetime, str], list[tuple[int, int]]] = {}
+        repeats = 0
         for number, slab in enumerate(self.slabs):
             for place, (time, source) in enumerate(self.identities(slab)):
                 if selection.has(slab.stack.site, time):
                     own = parts.setdefault((slab.stack.site, time, source), [])
-                    if all(number != other for other, _ in own):
+                    if any(number == other for other, _ in own):
+                        repeats += 1
+                    else:
                         own.append((number, place))
         if not parts:
             raise UsageError("no volume of the data fits the selection")
+        if repeats:
+            warn(f"{repeats} volumes repeat the time and source of an earlier one in their stack, and are left out")
         volumes = []
         for key in sorted(parts):
             stacks = {self.slabs[number].stack.grid: self.slabs[number].stack for number, _ in parts[key]}
@@ -130,81 +164,88 @@ class Slices:
         return volumes
 
     def identities(self, slab: Slab) -> Iterator[tuple[datetime, str]]:
-        if slab.facts is not None:
-            said = str(slab.facts.get("time_coverage_start", "")).strip("b'Z ") if "site" in slab.facts else ""
-            first = min(np.nanmin(own.data["time"].values) for own in self.slabs if own.facts is not None)
-            yield np.datetime64(said or first, "s").item(), str(slab.facts.get("source", "") * ("site" in slab.facts))
+        if not slab.form.is_padded:
+            sweeps = [own.data for own in self.slabs if not own.form.is_padded]
+            yield start_of(slab.facts, sweeps), str(slab.facts.get("source", ""))
             return
-        times = slab.data["time"].values.astype("M8[s]").tolist()
-        known = "source" in slab.data.variables and slab.data["source"].ndim < 2
-        sources = np.broadcast_to(slab.data["source"].values, len(times)) if known else [""] * len(times)
+        times, source = (
+            np.atleast_1d(slab.data["time"].values).astype("M8[s]").tolist(),
+            slab.data.variables.get("source"),
+        )
+        known = source is not None and source.dims in ((), ("time",)) and source.chunks is None
+        sources = np.broadcast_to(slab.data["source"].values if known else "", len(times))
         yield from zip(times, map(str, sources), strict=True)
 
     def compute(self, compute: Compute, volumes: int) -> Compute:
         """Data in memory stay in this process, and so do few volumes, unless the user has said where to run."""
         chosen = (compute.client, compute.workers, compute.scheduler, compute.cluster)
-        lazy = any(slab.data.__dask_graph__() is not None for slab in self.slabs)
+        lazy = any(slab.unstacker.is_lazy for slab in self.slabs)
         here = self._holds_futures or (all(one is None for one in chosen) and (volumes <= _FEW or not lazy))
         return Compute(workers=0, timeout=compute.timeout) if here else compute
 
     @cached_property
+    def _graph(self) -> HighLevelGraph:
+        return HighLevelGraph.merge(*(slab.unstacker.graph()[0] for slab in self.slabs))
+
+    @cached_property
     def _holds_futures(self) -> bool:
-        distributed = sys.modules.get("distributed")
-        layers = (layer for slab in self.slabs for layer in getattr(slab.data.__dask_graph__(), "layers", {}).values())
         # A persisted array is a layer of futures alone.
-        return bool(distributed) and any(
-            layer.is_materialized() and type(next(iter(layer.values()), None)).__name__ == "Future" for layer in layers
+        return "distributed" in sys.modules and any(
+            layer.is_materialized() and type(next(iter(layer.values()), None)).__name__ == "Future"
+            for layer in self._graph.layers.values()
         )
 
-    def given(self, volume: SlicedVolume, *, packable: bool = True) -> Given:
-        if (given := self._last.get(volume.parts)) is None:
-            self._last.clear()
-            slabs = [self.slabs[number] for number, _ in volume.parts]
-            lazy = [
-                s.data if s.facts is not None else s.data.isel(time=p)
-                for s, (_, p) in zip(slabs, volume.parts, strict=True)
-            ]
-            lost = [s.per_sweep and s.per_sweep.isel(time=p) for s, (_, p) in zip(slabs, volume.parts, strict=True)]
-            computed = dask.compute(*lazy, *lost, scheduler=None if self._holds_futures else "synchronous")
-            sweeps = [
-                (_with_own_columns(sweep, columns), slab.stack.grid)
-                for slab, data, columns in zip(slabs, computed, computed[len(slabs) :], strict=False)
-                for sweep in (sweeps_of_stack(data) if slab.facts is None else [data])
-            ]
-            given = given_volume(volume.site, volume.time, sweeps, slabs[0].facts or {})
-            if not any(slab.is_judged for slab in slabs):
-                given.volume.attrs["settings"] = ""  # it carries those that it would get
-            if packable:
-                given.require_packable()
-            self._last[volume.parts] = given
-        return given
+    def computed(self, volume: SlicedVolume, *, packable: bool = True) -> Computed:
+        if (last := self._last.get(volume.parts)) is not None:
+            return last
+        self._last.clear()
+        slabs = [self.slabs[number] for number, _ in volume.parts]
+        tasks = {
+            (key := f"unstack-{id(self):x}-{number}-{place}"): slab.unstacker.task(
+                key, place, range(slab.unstacker.sweeps)
+            )
+            for slab, (number, place) in zip(slabs, volume.parts, strict=True)
+        }
+        needed, _ = cull(self._graph, list({key for task in tasks.values() for key in task.dependencies}))
+        get = (self._holds_futures and get_scheduler()) or dask.get
+        found = [
+            (values, slab.form, own)
+            for slab, sweeps in zip(slabs, get(needed | tasks, list(tasks)), strict=True)
+            for values in sweeps
+            if (own := sweep_of(values, slab.form, volume.time))
+        ]
+        if not found:
+            raise UsageError("the slice holds no gate of this volume")
+        whole = volume_of(volume.site, volume.time, found)
+        ordered = sorted((own for _, _, own in found), key=lambda own: own.sweep.number)
+        whole.sweeps = [own.sweep for own in ordered]
+        result = Computed(whole, [own.checksum for own in ordered], [own.tally for own in ordered])
+        _require_own_site(result, slabs[0])
+        if packable:
+            _require_packable(whole)
+        self._last[volume.parts] = result
+        return result
+
+    def forget(self) -> None:
+        """The last volume, which is kept for a caller that asks for it piece by piece."""
+        self._last.clear()
 
 
-def _described(data: xr.Dataset, origin: Origin | None) -> tuple[xr.Dataset, xr.Dataset | None]:
-    """With the columns per volume that a slice has lost or that `where` has spread; and apart, those per sweep."""
-    whole = origin.handed_out if origin else None
-    known = whole is not None and bool(data.indexes["time"].isin(whole.indexes["time"]).all())
-    spread = [name for name in data.data_vars if name in COLUMNS and {"ray", "azimuth", "range"} & {*data[name].dims}]
-    data = data.drop_vars([name for name in spread if known or data[name].dtype.kind not in "fiub"])
-    if whole is None or not known or not (lost := [n for n in whole.data_vars if n in COLUMNS and n not in data]):
-        return data, None
-    whole = whole.sel(time=data["time"].values)
-    per_sweep = [name for name in lost if "sweep" in COLUMNS[str(name)].dims]
-    data = data.assign({name: whole[name].variable for name in lost if name not in per_sweep})
-    names = [*per_sweep, "ray_time", "elevation"]
-    return data, xr.Dataset({name: whole[name].variable for name in names}) if per_sweep else None
+def _require_own_site(computed: Computed, slab: Slab) -> None:
+    """xr.concat keeps the attributes of its first stack. A site that the user has renamed is no such mistake."""
+    site = computed.volume.site
+    sites = {checksum["whole"]["site"] for checksum in computed.checksums if checksum}
+    if slab.form.is_padded and slab.data["range"].attrs.get("site") == site and sites - {site}:
+        raise DpqcError(f"it is a volume of {min(sites - {site})} in a stack of {site}; keep sites apart in a tree")
 
 
-def _with_own_columns(sweep: xr.Dataset, columns: xr.Dataset | None) -> xr.Dataset:
-    """Those of the sweep that has its first ray."""
-    if columns is None or "ray_time" not in sweep.variables:
-        return sweep
-    times, angles = (np.ravel(sweep[name].values) for name in ("ray_time", "elevation"))
-    first = int(np.argmax(np.isfinite(angles)))
-    for own in sweeps_of_stack(columns):
-        if ((own["ray_time"].values == times[first]) & (own["elevation"].values == angles[first])).any():
-            return sweep.assign({name: own[name].variable for name in own if name in COLUMNS})
-    return sweep
+def _require_packable(volume: Volume) -> None:
+    for sweep in volume.sweeps:
+        for name in sweep.fields.keys() & FIELDS.keys() - set(_SATURATING):
+            if isinstance(values := sweep.fields[name], np.ndarray):  # the others are as a run would store them
+                top = max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0))
+                if top > (most := 32767 * FIELDS[name].step) * 1.00001:
+                    raise DpqcError(f"{name} reaches {top:g}, and holds at most {most:g}; give it another name")
 
 
 def _slab(data: xr.Dataset, root: xr.Dataset) -> Slab:
@@ -214,37 +255,24 @@ def _slab(data: xr.Dataset, root: xr.Dataset) -> Slab:
         )
     if 0 in data.sizes.values():
         raise UsageError(f"the slice is empty along {next(dim for dim, size in data.sizes.items() if not size)}")
-    origin, per_sweep = origin_of(data), None
-    attrs = {**(origin.attrs if origin else {}), **data.attrs}
-    rays = {*data["azimuth"].dims, *data["elevation"].dims}
-    if "site" in attrs and "sweep_mode" in attrs and (data["time"].dims in ((), ("time",))):
-        untouched = origin is not None and origin.is_untouched(data)
-        data = data if "time" in data.dims else data.expand_dims("time")
-        site, mode, facts = attrs["site"], attrs["sweep_mode"], None
-    elif len(rays) == 1:
-        facts = (
-            dict(origin.attrs if origin else {})
-            | dict(root.attrs)
-            | {str(n): v.values[()] for n, v in root.variables.items() if not v.ndim}
+    attrs = {**data["range"].attrs, **data.attrs}
+    if is_padded := "site" in attrs and "sweep_mode" in attrs and data["time"].dims in ((), ("time",)):
+        site, mode, facts = (
+            attrs["site"],
+            attrs["sweep_mode"],
+            {"settings": attrs["settings"]} if "settings" in attrs else {},
         )
-        site = facts.get("site") or facts.get("instrument_name") or attrs.get("site") or ""
-        if not (site := site_id(str(site).replace("None", ""))):
+    elif len({*data["azimuth"].dims, *data["elevation"].dims}) == 1:
+        facts, mode = facts_of(data, root), mode_of(data)
+        if not (site := site_id(str(facts.get("site") or facts.get("instrument_name") or "").replace("None", ""))):
             raise UsageError("the volume does not name its radar; give its root the attribute 'site'")
-        mode, untouched = mode_of(data), False
-        if "source_format" not in attrs and "qc_flags" not in data:
+        if "source_format" not in attrs and "qc_flags" not in data and CHECKSUM not in attrs:
             data = conformed(data, {}, source_format(data, root.attrs))
     else:
         raise UsageError("the stack has lost its attributes 'site' and 'sweep_mode'; give them back with assign_attrs")
-    if facts is None:
-        data, per_sweep = _described(data, origin)
-    if not set(gridded(data)) - set(FLAGS) and "qc_flags" not in data:
+    form = Form.of(data, mode, is_padded=is_padded)
+    if not form.fields.keys() - set(FLAGS) and "qc_flags" not in data:
         raise UsageError(f"the slice holds no field, such as {', '.join(list(FIELDS)[:3])}")
-    grid: Grid = grid_of(data, mode)
     return Slab(
-        data,
-        Stack(site_id(site), stack_name(grid, ()), grid, further=further_fields(data)),
-        origin,
-        untouched,
-        facts,
-        per_sweep,
+        data, Stack(site_id(site), stack_name(form.grid, ()), form.grid, further=form.further_fields), form, facts
     )

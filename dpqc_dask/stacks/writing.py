@@ -1,30 +1,33 @@
 """`write_store`: xarray objects into a store, through the driver and the writer of a run."""
 
 import time
-from datetime import datetime
+from dataclasses import dataclass
 from typing import Any
 
-from dask.base import tokenize
+import numpy as np
 
+from .. import __version__
 from ..catalog.inputs import Campaign
 from ..catalog.listing import Item
-from ..catalog.plan import Plan
+from ..catalog.plan import Plan, Resolved
 from ..files.storage import Folder, Options, PathLike
-from ..model.errors import UsageError
+from ..model.errors import DpqcError, UsageError
 from ..model.options import picked, takes
 from ..model.selection import Selection
 from ..model.times import iso
+from ..model.volume import PROVENANCE
 from ..read.source import Source
+from ..run.encoding import pack_judged, pack_raw
 from ..run.runner import Run, Summary, require_kind
 from ..run.tasks import QcJob
-from ..store.table import selected_rows
-from ..store.volumes import StoredVolume
+from ..settings import Settings
+from ..steps.dr_level import central_value, empty_histogram
+from ..store.layout import COLUMNS
+from ..store.packed_volume import PackedVolume, Row, further_steps, seal
 from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Progress
-from .edits import WriteJob
-from .origin import StoreOrigin
-from .slices import SlicedVolume, Slices
-from .sources import FileOrigin
+from .checksums import UNKNOWN, as_text, edits_text, leaves_gates_alone, volume_edits
+from .slices import Computed, SlicedVolume, Slices
 
 
 @takes(Compute)
@@ -34,85 +37,108 @@ def write_store(
 ) -> Summary:  # fmt: skip
     """Write stacks, any slice of them, or a single volume, into a store like those of `dpqc run`.
 
-    Values are written as they are. A volume that differs from what its source gives says how in `edited`.
-    Data that have had no QC make a raw store.
+    Values and provenance are written as the data have them. A volume that differs from its checksum says how in
+    `edited`. Data that have had no QC make a raw store.
     """
     started, folder, slices = time.monotonic(), Folder(store, storage_options), Slices.of(data)
     kinds = {not slab.is_judged for slab in slices.slabs}
     if len(kinds) > 1:
         raise UsageError("some of the data have had QC and some have not, so they need two stores")
     require_kind(folder, raw := kinds.pop())
+    slices.warn_of_lost_provenance()
     run = _Writing(folder, slices, force, progress, raw)
     return run.complete(slices.compute(picked(Compute, options), len(run.campaign.items)), started)
 
 
 class _Writing(Run):
     def __init__(self, store: Folder, slices: Slices, force: bool, progress: Progress | None, raw: bool) -> None:
-        self.slices, self.volumes, self.expected = slices, dict[str, SlicedVolume](), dict[str, tuple[str, str]]()
-        self.stored = _stored_volumes(slices)
-        mark, items = f"edited-{tokenize([slab.data for slab in slices.slabs])[:16]}", []
+        self.slices, self.volumes, items = slices, dict[str, SlicedVolume](), []
         for volume in slices.volumes(Selection()):
-            slab = slices.slabs[volume.parts[0][0]]
-            name, version, settings_id = volume.source, mark, ""
-            if isinstance(slab.origin, FileOrigin) and volume.time in slab.origin.sources:
-                source, effective = slab.origin.sources[volume.time].item.source, slab.origin.effective(volume.time)
-                name = source.name
-                if slices.is_untouched(volume):
-                    version, settings_id = (
-                        source.version,
-                        effective.resolved.raw_columns["settings_id"] if raw else effective.id,
-                    )
-            elif (found := self.stored.get((volume.parts[0][0], volume.time))) and slices.is_untouched(volume):
-                version, settings_id = found[1:]
-            if not name or name in self.volumes:
+            if not (name := volume.source) or name in self.volumes:
                 name = f"{name or 'arrays'} ({volume.site} {iso(volume.time)})"
-            items.append(
-                item := Item(Source(name, version=version), 0, Selection(), volume.site, volume.time, rule=False)
-            )
-            self.volumes[item.name], self.expected[item.name] = volume, (version, settings_id)
-        self.mark = mark
-        super().__init__(
-            store,
-            Campaign(Selection(frozenset(filter(None, (i.site for i in items)))), items, [Plan()]),
-            force,
-            progress,
-            raw,
-        )
+            items.append(item := Item(Source(name), 0, Selection(), volume.site, volume.time, rule=False))
+            self.volumes[item.name] = volume
+        sites = frozenset(volume.site for volume in self.volumes.values())
+        super().__init__(store, Campaign(Selection(sites), items, [Plan()]), force, progress, raw)
 
     def _job(self) -> QcJob:
-        stored = {key: found[0] for key, found in self.stored.items()}
-        return WriteJob([], self.store, self.locks.run, self.slices, self.volumes, stored, self.mark, self.raw)
+        return _Packing([], self.store, self.locks.run, self.slices, self.volumes, self.raw)
 
     def _standing(self, item: Item) -> tuple[str, str | None]:
-        version, settings_id = self.expected[item.name]
-        for stored in self.ledger.by_source.get(item.name, ()):
-            there = stored.versions[item.name]
-            same = (
-                version and there == version and settings_id in ("", stored.settings_id) and not stored.outdated_reader
-            )
-            if (stored.site, stored.time) == (item.site, item.time) and (same or there == self.mark):
-                return "current", item.site
-        return "due", item.site
+        return "due", item.site  # only its values can tell
 
     def _volumes(self, due: list[Item], workers: Workers, timeout: float) -> list[Item]:
-        self.summary.up_to_date = len(self.current)
         return due
 
+    def _wins_its_slots(self, item: Item, volume: PackedVolume) -> bool:
+        row = volume.row
+        same = (
+            (stored.content_id, stored.outdated_reader) == (row["content_id"], False)
+            and row["source_version"] in ("", stored.versions[row["source"]])
+            for stored in self.ledger.by_source.get(row["source"], ())
+        )
+        if self.force or not any(same):
+            return super()._wins_its_slots(item, volume)
+        self.summary.up_to_date += 1
+        self._advance(1)
+        return False
 
-def _stored_volumes(slices: Slices) -> dict[tuple[int, datetime], tuple[StoredVolume, str, str]]:
-    """By slab and time: where the volumes that came from a store still are, with their versions and settings."""
-    found = {}
-    for number, slab in enumerate(slices.slabs):
-        if isinstance(origin := slab.origin, StoreOrigin):
-            times = {time for time, _ in slices.identities(slab)} & origin.content_ids.keys()
-            span = Selection(frozenset([origin.site]), min(times, default=None), max(times, default=None))
-            places: dict[datetime, list[Any]] = {}
-            for rows in selected_rows(origin.store, span, ("source_version", "settings_id")) if times else ():
-                columns = (rows.columns[name].tolist() for name in ("content_id", "source_version", "settings_id"))
-                for when, slot, content_id, *marks in zip(rows.times, rows.slots.tolist(), *columns, strict=True):
-                    if when in times and origin.content_ids[when] == content_id:
-                        places.setdefault(when, []).append(((rows.stack, slot), *marks))
-            for when, parts in places.items():
-                stored = StoredVolume(origin.site, when, origin.content_ids[when], tuple(part[0] for part in parts))
-                found[number, when] = stored, parts[0][1], parts[0][2]
-    return found
+    def _keeps_edits(self) -> bool:
+        return False
+
+
+@dataclass
+class _Packing(QcJob):
+    slices: Slices
+    volumes: dict[str, SlicedVolume]
+    raw: bool
+
+    def is_remote(self, item: Item) -> bool:
+        return False
+
+    def fetch(self, item: Item) -> Any:
+        return None
+
+    def process(self, item: Item, fetched: Any) -> PackedVolume:
+        sliced = self.volumes[item.name]
+        computed = self.slices.computed(sliced)
+        self.slices.forget()
+        volume, edits = computed.volume, volume_edits(computed.volume, computed.checksums)
+        if UNKNOWN in edits:
+            edits += [f"left out: {name}" for number, _ in sliced.parts for name in self.slices.slabs[number].left_out]
+        columns = {name: volume.attrs[name] for name in PROVENANCE}
+        columns["edited"] = edits_text([*columns["edited"].splitlines(), *edits])
+        unknown = {"source": item.name, "settings": "{}", "settings_id": "unknown", "package_version": __version__}
+        columns |= {name: text for name, text in unknown.items() if not columns[name]}
+        if self.raw:
+            if volume.further_fields:
+                raise DpqcError(
+                    f"a raw store holds only the radar's own fields, not {', '.join(volume.further_fields)}"
+                )
+            reading = Resolved(Settings.recorded(columns["settings"])).raw_columns
+            return pack_raw(
+                volume, columns | {name: reading[name] for name in ("settings", "settings_id", "qc_height")}
+            )
+        packed = pack_judged(volume, computed.origins, columns)
+        if leaves_gates_alone(edits):
+            for part in packed.parts:
+                part.row |= _as_counted(part.row, computed, part.grid)
+        return seal(packed)
+
+
+def _as_counted(row: Row, computed: Computed, grid: object) -> Row:
+    """The columns that the QC counted from values which have since been masked or rounded."""
+    tallies = [
+        tally for sweep, tally in zip(computed.volume.sweeps, computed.tallies, strict=True) if sweep.grid == grid
+    ]
+    if tables := tallies[0].get("tables"):
+        ours, theirs = further_steps(row["further_steps"]), further_steps(tables["further_steps"])
+        steps = {name: theirs.get(name, done) for name, done in ours.items()}
+        counted = {name: np.array(values, COLUMNS[name].numpy_dtype)[()] for name, values in tables.items()}
+        return counted | {"further_steps": as_text(steps) if steps else ""}
+    if not all("light_dr" in tally for tally in tallies):
+        return {}
+    histogram = empty_histogram()
+    for bins, counts in (tally["light_dr"] for tally in tallies):
+        histogram[bins] += np.array(counts, int)
+    return {"dr_level": central_value(histogram), "dr_gates": int(histogram.sum())}

@@ -15,10 +15,11 @@ from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Grid, Sweep, Volume
 from ..steps.registry import BUILT_IN
 from .chunks import Index, build_shard, encode, head_bytes, shard_cells
 from .fence import Fence
-from .layout import bulk_array, bulk_bits, bulk_names, chunk_key
+from .layout import COLUMNS, TABLES, bulk_array, bulk_bits, bulk_names, chunk_key
 
 Row = dict[str, Any]  # a value for each of the COLUMNS; from a worker, also the attributes of further arrays
 EXTENT = ("stored_arrays", "further_arrays", "n_sweeps", "n_rays", "n_gates")  # the columns that tell its shards
+_LABELS = [name for name in COLUMNS if name not in (*TABLES, "package_version")]
 
 
 @dataclass
@@ -114,6 +115,8 @@ def seal(volume: PackedVolume) -> PackedVolume:
     assert volume.tiles is not None
     digest = hashlib.blake2b(f"{volume.site} {volume.row['settings_id']}".encode(), digest_size=8)
     for part, arrays in zip(volume.parts, volume.tiles, strict=True):
+        if part.row["edited"]:  # then its gates may be all that it shares with another result
+            digest.update(repr([np.asarray(part.row.get(name)).tolist() for name in _LABELS]).encode())
         part.row["stored_arrays"] = bulk_bits(arrays)
         part.row["further_arrays"] = " ".join(name for name in arrays if name in part.row["further_attrs"])
         heads = sum(head_bytes(bulk_array(name)) for name, _ in shard_keys(part.row, 0).values())

@@ -7,6 +7,7 @@ also gets a copy as floats.
 import base64
 import json
 import zlib
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,16 +15,12 @@ import numpy as np
 
 from ..files.storage import Folder
 from ..model.compiled import jit
-from ..model.errors import StoreError
 from ..model.fields import FIELDS
 from ..model.volume import Coded, Sweep, Volume
-from .layout import BLOCK, COLUMNS, EXACT_PREFIX, TABLES
-from .packed_volume import Row
-from .table import Columns, read_steadily
+from .layout import EXACT_PREFIX
 from .volumes import StoredVolume, values_by_code
 
 _LONGEST_TABLE = 4096
-_BLOCKS: dict[tuple[str, str, int], Columns] = {}  # the last few read, since a worker's volumes follow each other
 
 
 @jit
@@ -71,26 +68,11 @@ class RawVolume:
     listing: str  # tells the tables that were read for this listing from those of an earlier one
 
 
-def _rows(raw: RawVolume) -> list[Row]:
-    rows = []
-    for stack, slot in raw.stored.places:
-        block, place = divmod(slot, BLOCK)
-        if (columns := _BLOCKS.get(key := (raw.listing, stack.path, block))) is None:
-            if len(_BLOCKS) > 3:
-                _BLOCKS.clear()
-            columns = _BLOCKS[key] = read_steadily(raw.store, stack, COLUMNS.keys() - set(TABLES), [block])
-        if not columns["finished"][place] or columns["content_id"][place] != raw.stored.content_id:
-            raise StoreError(f"{raw.stored.name} is being replaced in {raw.store}; try again")
-        rows.append({name: values[place] for name, values in columns.items()})
-    return rows
-
-
-def load_raw(raw: RawVolume, *, with_gates: bool = True) -> Volume:
-    """With every value as its file gave it."""
-    store, stored, rows = raw.store, raw.stored, _rows(raw)
-    floats = {name for row in rows for name in row["further_arrays"].split() if name.startswith(EXACT_PREFIX)}
-    packed = [name for name in FIELDS if not all(EXACT_PREFIX + name in r["further_arrays"].split() for r in rows)]
-    volume = stored.load(store, [*packed, *floats] if with_gates else [], rows=rows)
+def load_raw(raw: RawVolume, names: Collection[str] = FIELDS, sweeps: Collection[int] | None = None) -> Volume:
+    """With every value as its file gave it. Fields that are not among the `names` have no gates."""
+    store, stored, rows = raw.store, raw.stored, raw.stored.rows(raw.store, raw.listing)
+    packed = [name for name in names if not all(EXACT_PREFIX + name in r["further_arrays"].split() for r in rows)]
+    volume = stored.load(store, [*packed, *(EXACT_PREFIX + name for name in names)], sweeps, rows)
     codings = {
         stack.grid: json.loads(row["codings"] or "{}") for (stack, _), row in zip(stored.places, rows, strict=True)
     }
@@ -99,7 +81,7 @@ def load_raw(raw: RawVolume, *, with_gates: bool = True) -> Volume:
         recorded = int(row["recorded_fields"][list(row["sweep_number"]).index(sweep.number)])
         fields, sweep.fields = sweep.fields, {}
         for name in (name for bit, name in enumerate(FIELDS) if recorded >> bit & 1):
-            gates = fields.get(EXACT_PREFIX + name, fields.get(name, np.empty((sweep.rays, 0))))
+            gates = fields.get(EXACT_PREFIX + name, fields.get(name, np.empty((sweep.rays, 0), np.float32)))
             if isinstance(gates, Coded) and name in codings[sweep.grid]:
                 gates = Coded(gates.codes, _table(name, codings[sweep.grid][name]))
             sweep.fields[name] = gates

@@ -13,7 +13,17 @@ from .layout import BLOCK, BULK, COLUMNS, RANGE_CHUNK, SWEEPS, Stack, bulk_array
 from .packed_volume import EXTENT, Row, shard_keys
 from .table import Columns, empty_chunk, encode_block, growth_mark, read_block, read_columns
 
-_KNOWN = ("time", "source", "source_version", "content_id", "fixed_angle", "recorded_fields", "damage", *EXTENT)
+_KNOWN = (
+    "time",
+    "source",
+    "source_version",
+    "content_id",
+    "fixed_angle",
+    "recorded_fields",
+    "damage",
+    "edited",
+    *EXTENT,
+)
 _ROW = [name for name in COLUMNS if name != "finished"]
 
 
@@ -28,6 +38,7 @@ class Occupant:
     content_id: int
     finished: bool
     held: bool = False  # unfinished for damage: it waits for the same volume, and may be its only copy
+    edited: bool = False
 
 
 def range_object(stack: Stack) -> dict[str, bytes]:
@@ -61,7 +72,7 @@ class StackWriter:
         occupants = {
             slot: Occupant(
                 slot, columns["source"][slot], columns["source_version"][slot], contents[slot], ids[slot],
-                slot in self.finished, slot in held,
+                slot in self.finished, slot in held, bool(columns["edited"][slot]),
             )
             for slot in (*held, *self.finished)
         }  # fmt: skip

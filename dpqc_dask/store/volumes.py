@@ -1,6 +1,6 @@
 """Single volumes from a store, without their padding."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
@@ -14,14 +14,15 @@ from ..model.fields import FIELDS, field_bits, field_names
 from ..model.flags import tests_in, widened
 from ..model.selection import Selection
 from ..model.times import iso
-from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
+from ..model.volume import PROVENANCE, SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
 from .chunks import read_sweep
-from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, Stack
+from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, TABLES, Stack
 from .metadata import site_names
 from .packed_volume import Row, array_names, further_steps, skipped_sweeps
-from .table import read_steadily, selected_rows, site_rows
+from .table import Columns, Rows, read_steadily, selected_rows, site_rows
 
-_ATTRS = ("source", "settings", "settings_id", "qc_height", "melting_level", "sounding", "package_version")
+_LABELS = tuple(name for name in COLUMNS if name not in TABLES)
+_BLOCKS: dict[tuple[object, ...], Columns] = {}  # the last few read, since a worker's volumes follow each other
 
 
 @cache
@@ -30,9 +31,9 @@ def values_by_code(step: float) -> np.ndarray:
     return np.where(codes == MISSING, np.nan, codes / round(1 / step)).astype(np.float32)
 
 
-def unpacked(name: str, packed: np.ndarray) -> np.ndarray:
+def unpacked(name: str, packed: np.ndarray) -> Gates:
     if name in FIELDS:
-        return values_by_code(FIELDS[name].step).take(packed.view(np.uint16))
+        return Coded(packed.view(np.uint16), values_by_code(FIELDS[name].step))
     return packed.view("M8[ms]") if name == "ray_time" else packed
 
 
@@ -49,14 +50,22 @@ class StoredVolume:
     def name(self) -> str:
         return f"{self.site} {iso(self.time)}"
 
-    def rows(self, store: Folder) -> list[Row]:
+    def rows(
+        self, store: Folder, listing: str | None = None, names: tuple[str, ...] = (*_LABELS, "rain_sweep")
+    ) -> list[Row]:
+        """Volumes that were found in one `listing` share what is read of the tables."""
         rows = []
         for stack, slot in self.places:
-            columns = read_steadily(store, stack, COLUMNS.keys() - {"gate_counts", "rain"}, [slot // BLOCK])
-            row = {name: values[slot % BLOCK] for name, values in columns.items()}
-            if not row["finished"] or row["content_id"] != self.content_id:
-                raise StoreError(f"{self.name} is being replaced by a run; try again")
-            rows.append(row)
+            block, place = divmod(slot, BLOCK)
+            if (columns := _BLOCKS.get(key := (listing, stack.path, block, names))) is None:
+                columns = read_steadily(store, stack, names, [block])
+                if len(_BLOCKS) > 5:
+                    _BLOCKS.clear()
+                if listing:
+                    _BLOCKS[key] = columns
+            if not columns["finished"][place] or columns["content_id"][place] != self.content_id:
+                raise StoreError(f"{self.name} is being replaced in {store}; try again")
+            rows.append({name: values[place] for name, values in columns.items()})
         return rows
 
     def load(
@@ -65,26 +74,32 @@ class StoredVolume:
         names: Collection[str] | None = None,
         sweeps: Collection[int] | None = None,
         rows: list[Row] | None = None,
+        tests: tuple[str, ...] | None = None,
     ) -> Volume:
-        """The chosen sweeps, with the chosen fields and flags as far as it has them."""
+        """The chosen sweeps, with the chosen fields and flags as far as it has them.
+
+        `tests` gives the bits of further tests, if they are not to follow the volume's own order.
+        """
         rows = rows or self.rows(store)
         loaded, skipped = [], dict[str, None]()
         steps = {name: done for row in rows for name, done in further_steps(row["further_steps"]).items()}
-        tests = tuple(name for name, done in steps.items() if "gates" in done)
+        tests = tuple(name for name, done in steps.items() if "gates" in done) if tests is None else tests
         for (stack, slot), row in zip(self.places, rows, strict=True):
+            own_steps = further_steps(row["further_steps"])
             for index in range(row["n_sweeps"]):
                 if sweeps is None or row["sweep_number"][index] in sweeps:
-                    lacking = [n for n, done in further_steps(row["further_steps"]).items() if index in done["skipped"]]
+                    lacking = [name for name, done in own_steps.items() if index in done["skipped"]]
                     loaded.append(sweep := self._sweep(store / stack.path, stack, slot, row, index, names, lacking))
                     if "qc_flags" in sweep.fields:
                         masks = {n: sweep.fields.pop(MASK_PREFIX + n) for n in tests if MASK_PREFIX + n in sweep.fields}
                         sweep.fields["qc_flags"] = widened(sweep.fields["qc_flags"], tests, masks)
-                    said = [n for n, own in skipped_sweeps(further_steps(row["further_steps"])).items() if index in own]
+                    sweep.skipped_tests = int(widened(row["skipped_tests"][index], tests, dict.fromkeys(lacking, True)))
+                    sweep.dealias_skipped = index in own_steps.get("VC", {}).get("declined", ())
+                    said = [name for name, own in skipped_sweeps(own_steps).items() if index in own]
                     skipped |= dict.fromkeys([*tests_in(int(row["skipped_tests"][index])), *said])
         row = rows[0]
         numbers: dict[str, Any] = {name: float(row[name]) for name in VOLUME_NUMBERS}
-        attrs = {name: np.asarray(row[name]).item() for name in _ATTRS} | {"skipped_tests": " ".join(skipped)}
-        attrs |= {"edited": row["edited"]} if row["edited"] else {}
+        attrs = {name: np.asarray(row[name]).item() for name in PROVENANCE} | {"skipped_tests": " ".join(skipped)}
         attrs |= (
             {"plugins": ", ".join(sorted(origins))} if (origins := {d["origin"] for d in steps.values()} - {""}) else {}
         )
@@ -111,10 +126,7 @@ class StoredVolume:
         shapes |= {name: shape[:1] for name in stored if name in ("azimuth", "elevation", "ray_time", "ray_nyquist")}
 
         def read(name: str) -> Gates:
-            packed = read_sweep(folder, name, slot, self.content_id, index, shapes[name])
-            if name in FIELDS:
-                return Coded(packed.view(np.uint16), values_by_code(FIELDS[name].step))
-            return unpacked(name, packed)
+            return unpacked(name, read_sweep(folder, name, slot, self.content_id, index, shapes[name]))
 
         arrays: dict[str, Any] = dict(zip(shapes, folder.each(read, shapes), strict=True))
         numbers: dict[str, Any] = {name: float(row[name][index]) for name in SWEEP_NUMBERS}
@@ -126,6 +138,17 @@ class StoredVolume:
         )  # fmt: skip
 
 
+def stored_volumes(found: Iterable[Rows]) -> list[StoredVolume]:
+    """The volumes that these rows are parts of, by site and time."""
+    places: dict[tuple[str, datetime, int], list[tuple[Stack, int]]] = {}
+    for rows in found:
+        for time, content_id, slot in zip(
+            rows.times, rows.columns["content_id"].tolist(), rows.slots.tolist(), strict=True
+        ):
+            places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot))
+    return [StoredVolume(*key, tuple(places[key])) for key in sorted(places)]
+
+
 def find_volumes(
     store: Folder, selection: Selection, sweeps: Collection[int] | None = None, fields: Collection[str] | None = None
 ) -> list[StoredVolume]:
@@ -133,7 +156,7 @@ def find_volumes(
 
     An empty choice is refused with what the store does hold.
     """
-    places: dict[tuple[str, datetime, int], list[tuple[Stack, int]]] = {}
+    chosen = []
     most_sweeps, recorded, further = 0, 0, dict[str, None]()
     for rows in selected_rows(store, selection, ("sweep_number", "recorded_fields", "further_arrays")):
         further |= dict.fromkeys(rows.stack.further_fields)
@@ -143,20 +166,17 @@ def find_volumes(
         wanted = ((bits & field_bits(fields or FIELDS) != 0) | derived[:, None]) & (
             sweeps is None or np.isin(numbers, list(sweeps))
         )
-        rows = rows.where(wanted.any(1))
-        for time, content_id, slot in zip(
-            rows.times, rows.columns["content_id"].tolist(), rows.slots.tolist(), strict=True
-        ):
-            places.setdefault((rows.stack.site, time, content_id), []).append((rows.stack, slot))
+        chosen.append(rows.where(wanted.any(1)))
+    volumes = stored_volumes(chosen)
     lacking = [name for name in fields or () if name not in (*field_names(recorded), *further)]
-    if most_sweeps and (lacking or not places):
+    if most_sweeps and (lacking or not volumes):
         raise UsageError(
             f"the chosen volumes of {store} have no {'field ' + ', '.join(lacking) if lacking else 'such sweeps'}; "
             f"they hold sweeps 0 to {most_sweeps - 1} and the fields {', '.join([*field_names(recorded), *further])}"
         )
-    if not places:
+    if not volumes:
         raise nothing_selected(store)
-    return [StoredVolume(*key, tuple(places[key])) for key in sorted(places)]
+    return volumes
 
 
 def nothing_selected(store: Folder) -> UsageError:

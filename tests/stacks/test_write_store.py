@@ -69,7 +69,7 @@ def test_edits_are_written_and_recorded(series, filled_store, client, tmp_path):
     assert store_status(target)["sites"]["SIMA"]["edits"] == {"changed: CZ": 6, "added: RR": 6}
     assert_plain_xarray_agrees(target)
     assert write_store(stack, target, workers=0).up_to_date == 6
-    assert reprocess(series, target, workers=0).processed == 6
+    assert reprocess(series, target, workers=0, force=True).processed == 6
     assert_as_a_run(target, filled_store)
 
 
