@@ -14,6 +14,12 @@ from .layout import BLOCK, COLUMNS, FORMAT, FORMAT_KEY, PRIVATE, Stack, chunk_ke
 
 NODE = "zarr.json"
 _SITE = re.compile(r"[A-Z0-9_]+")
+# xr.open_zarr shows the root as an empty Dataset, so its attributes point the way. `verify` compares this text.
+_HOW_TO_OPEN = (
+    "The data are in the groups SITE/STACK. With dpqc-dask installed, use xr.open_datatree(store, engine='dpqc', "
+    "chunks={}) or dpqc_dask.open_store(store). Without it, use xr.open_datatree(store, engine='zarr', chunks={}), "
+    "keep the times where `finished` is true, and sort by time."
+)
 
 
 def as_json(value: Any) -> bytes:
@@ -24,6 +30,7 @@ def _root_attrs() -> dict[str, Any]:
     return {
         FORMAT_KEY: FORMAT,
         "title": "Radar volumes quality controlled with DPQC",
+        "how_to_open": _HOW_TO_OPEN,
         "Conventions": "CF-1.8",
         "package_version": __version__,
     }
@@ -197,13 +204,15 @@ def members_of(node: Any, below: str = "") -> dict[str, Any]:
 
 
 def is_sound_root(store: Folder) -> bool:
-    """Apart from the sites within it, and the version of the package that wrote it."""
+    """Apart from the sites within it, and the version of the package that wrote it. Early stores lack `how_to_open`."""
     root = parsed(store.read(NODE))
     members = members_of(root)
     sites = {path: group_metadata({}, {}) for path in members if _SITE.fullmatch(path)}
     if any(path.partition("/")[0] not in sites for path in members):
         return False
     attrs = _root_attrs() | {"package_version": root["attributes"].get("package_version")}
+    if "how_to_open" not in root["attributes"]:
+        del attrs["how_to_open"]
     return bool(root == group_metadata(attrs, members | sites))
 
 
