@@ -24,6 +24,7 @@ _HOMES = {
     "georeference": "analysis.geolocation",
     "on_azimuth_grid": "analysis.geolocation",
     "to_pyart": "stacks.pyart_radars",
+    "rename_fields": "stacks.field_names",
     "open_store": "stacks.opening",
     "open_volume": "stacks.opening",
     "store_status": "upkeep.status",
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from .settings import Settings as Settings
     from .settings import load_settings as load_settings
     from .stacks.apply import apply_qc as apply_qc
+    from .stacks.field_names import rename_fields as rename_fields
     from .stacks.from_files import open_campaign as open_campaign
     from .stacks.opening import open_store as open_store
     from .stacks.opening import open_volume as open_volume
