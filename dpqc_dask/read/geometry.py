@@ -1,6 +1,6 @@
 """What all readers do to rays and gates: one range grid per sweep, order, repeats."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,31 +19,45 @@ class Moment(NamedTuple):
     first_gate: float
     gate_spacing: float
 
+    @classmethod
+    def on(cls, grid: Grid, gates: Gates) -> "Moment":
+        return cls(gates, grid.first_gate, grid.gate_spacing)
+
 
 def placeholder(rays: int, gates: int) -> np.ndarray:
     """Stands for a field whose gates were not decoded."""
     return np.broadcast_to(np.float32(np.nan), (rays, gates))
 
 
-def on_one_grid(mode: str, moments: Mapping[str, Moment]) -> tuple[Grid, int, dict[str, Gates]]:
-    """The fields on the finest of their grids: each fine gate repeats the gate that it lies in."""
-    _, first, spacing = min(moments.values(), key=lambda moment: (moment.gate_spacing, moment.first_gate))
+def finest_grid(mode: str, grids: Iterable[Grid | Moment]) -> Grid:
+    spacing, first = min((grid.gate_spacing, grid.first_gate) for grid in grids)
     if not spacing > 0:
         raise ReadError(f"its gate spacing is {spacing:g} m")
-    fields = {}
-    for name, (gates, own_first, own_spacing) in moments.items():
-        if (own_first, own_spacing) != (first, spacing):
-            near_edge = own_first - own_spacing / 2
-            count = max(0, int(np.ceil((near_edge + own_spacing * gates.shape[1] - first) / spacing)))
-            check_shapes([(gates.shape[0], count)])
-            within = np.floor((first + spacing * np.arange(count) - near_edge) / own_spacing).astype(int)
-            gates = taken(gates, within, axis=1)
-        fields[name] = gates
+    return Grid(mode, float(first), float(spacing))
+
+
+def regridded(moment: Moment, grid: Grid, missing: float = np.nan) -> Gates:
+    """The field on a finer grid: each fine gate repeats the gate that it lies in."""
+    gates, own_first, own_spacing = moment
+    first, spacing = grid.first_gate, grid.gate_spacing
+    if (own_first, own_spacing) == (first, spacing):
+        return gates
+    near_edge = own_first - own_spacing / 2
+    count = max(0, int(np.ceil((near_edge + own_spacing * gates.shape[1] - first) / spacing)))
+    check_shapes([(gates.shape[0], count)])
+    within = np.floor((first + spacing * np.arange(count) - near_edge) / own_spacing).astype(int)
+    return taken(gates, within.clip(max=gates.shape[1] - 1), axis=1, missing=missing)
+
+
+def on_one_grid(mode: str, moments: Mapping[str, Moment]) -> tuple[Grid, int, dict[str, Gates]]:
+    """The finest of the fields' grids, its number of gates, and the fields on that grid."""
+    grid = finest_grid(mode, moments.values())
+    fields = {name: regridded(moment, grid) for name, moment in moments.items()}
     count = max(gates.shape[1] for gates in fields.values())
     for name, gates in fields.items():
         if isinstance(gates, np.ndarray) and gates.shape[1] < count:
             fields[name] = np.pad(gates, ((0, 0), (0, count - gates.shape[1])), constant_values=np.nan)
-    return Grid(mode, float(first), float(spacing)), count, fields
+    return grid, count, fields
 
 
 def even_grid(mode: str, ranges: np.ndarray) -> Grid:
@@ -57,9 +71,8 @@ def even_grid(mode: str, ranges: np.ndarray) -> Grid:
     return grid
 
 
-def taken(gates: Gates, index: np.ndarray, axis: int) -> Gates:
+def taken(gates: Gates, index: np.ndarray, axis: int, missing: float = np.nan) -> Gates:
     """Rays or gates by index, missing where that is negative."""
-    missing: float = np.nan
     if isinstance(gates, Coded):
         if not (empty := np.flatnonzero(np.isnan(gates.table[:1] if np.isnan(gates.table[0]) else gates.table))).size:
             return taken(gates.table[gates.codes], index, axis)
@@ -134,6 +147,10 @@ def set_nyquist(sweep: Sweep, per_ray: np.ndarray) -> None:
     values, counts = np.unique(per_ray[np.isfinite(per_ray)], return_counts=True)
     sweep.nyquist_velocity = float(values[counts.argmax()]) if values.size else float("nan")
     sweep.ray_nyquist = per_ray if values.size > 1 else None
+
+
+def ray_nyquists(sweep: Sweep) -> np.ndarray:
+    return np.full(sweep.rays, sweep.nyquist_velocity) if sweep.ray_nyquist is None else sweep.ray_nyquist
 
 
 def number_sweeps(sweeps: list[Sweep]) -> None:

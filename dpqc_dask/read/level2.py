@@ -4,13 +4,14 @@ import logging
 import math
 import re
 import struct
+from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
 
 from ..model.errors import ReadError, UsageError
 from ..model.volume import Sweep, Volume
-from .geometry import SAME_ANGLE, nearest_rays, on_one_grid, set_nyquist, signed, taken
+from .geometry import SAME_ANGLE, Moment, nearest_rays, on_one_grid, ray_nyquists, set_nyquist, signed, taken
 from .level2_decoders import Cut, Position, decode_with_pyart, decode_with_recast
 from .level2_records import (
     BODY,
@@ -47,10 +48,7 @@ def read_level2(data: bytes, file_name: str, decoder: str = "auto") -> Volume:
         elif cut.number is not None:
             cut.angle = metadata.cuts[cut.number].angle
         cut.angle = cut.angle - 360 if cut.angle > 180 else cut.angle
-    sweeps = []
-    while cuts:
-        cut = cuts.pop(0)
-        sweeps.append(_sweep(cut, cuts.pop(0) if cuts and _is_split(cut, cuts[0]) else None, metadata))
+    sweeps = pair_split_cuts(_sweep(cut, metadata) for cut in cuts)
     volume = described_volume(data, file_name, metadata, sweeps, position)
     volume.partial, volume.slow_decoder, volume.unused = partial, slow, unused
     if volume.site.startswith("T") and (ground := _doubled_height(data)):
@@ -132,25 +130,34 @@ def _doubled_height(data: bytes) -> float | None:
     return float(ground) if ground == tower else None
 
 
-def _is_split(first: Cut, second: Cut) -> bool:
-    same_angle = abs(first.angle - second.angle) < SPLIT_CUT_ANGLE
-    return same_angle and "VR" not in first.moments and "VR" in second.moments
-
-
-def _sweep(cut: Cut, doppler: Cut | None, metadata: Metadata) -> Sweep:
-    moments = dict(cut.moments)
-    nyquist = cut.nyquist
-    if doppler:
-        match = nearest_rays(cut.azimuth, doppler.azimuth)
-        nyquist = np.where(match >= 0, doppler.nyquist[match], np.nan)
-        for name in {"VR", "SW"} & doppler.moments.keys():
-            moment = doppler.moments[name]
-            moments[name] = moment._replace(gates=taken(moment.gates, match, axis=0))
-    grid, gates, fields = on_one_grid("ppi", moments)
+def _sweep(cut: Cut, metadata: Metadata) -> Sweep:
+    grid, gates, fields = on_one_grid("ppi", cut.moments)
     sweep = Sweep(grid, cut.angle, cut.azimuth, cut.elevation, cut.time, gates, fields)
-    set_nyquist(sweep, nyquist)
-    sweep.prt = 2 * float(np.median((doppler or cut).unambiguous_range)) / SPEED_OF_LIGHT
+    set_nyquist(sweep, cut.nyquist)
+    sweep.prt = 2 * float(np.median(cut.unambiguous_range)) / SPEED_OF_LIGHT
     sweep.pulse_width = metadata.pulse_width
     planned = (plan.scan_rate for plan in metadata.cuts if abs(plan.angle - cut.angle) < SAME_ANGLE)
     sweep.scan_rate = next(planned, math.nan)
     return sweep
+
+
+def pair_split_cuts(cuts: Iterable[Sweep]) -> list[Sweep]:
+    """Each surveillance cut takes, in place, the velocity and width of the Doppler cut that follows it."""
+    sweeps: list[Sweep] = []
+    for cut in cuts:
+        follows_surveillance = sweeps and "VR" in cut.fields and "VR" not in sweeps[-1].fields
+        if follows_surveillance and abs(sweeps[-1].fixed_angle - cut.fixed_angle) < SPLIT_CUT_ANGLE:
+            _add_doppler(sweeps[-1], cut)
+        else:
+            sweeps.append(cut)
+    return sweeps
+
+
+def _add_doppler(sweep: Sweep, doppler: Sweep) -> None:
+    match = nearest_rays(sweep.azimuth, doppler.azimuth)
+    moments = {name: Moment.on(sweep.grid, gates) for name, gates in sweep.fields.items()}
+    for name in {"VR", "SW"} & doppler.fields.keys():
+        moments[name] = Moment.on(doppler.grid, taken(doppler.fields[name], match, axis=0))
+    sweep.grid, sweep.gates, sweep.fields = on_one_grid(sweep.grid.mode, moments)
+    set_nyquist(sweep, np.where(match >= 0, ray_nyquists(doppler)[match], np.nan))
+    sweep.prt = doppler.prt

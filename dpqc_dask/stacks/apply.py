@@ -22,7 +22,7 @@ from ..settings.plugins import Plugins, load_plugins
 from ..steps.kernel import is_lazy
 from ..steps.pipeline import finish_volume, judge
 from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
-from .pyart_radars import is_radar, radar_tree, to_pyart
+from .pyart_radars import is_radar, judged_radar
 from .sources import judged_origin
 
 Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)
@@ -38,7 +38,9 @@ def apply_qc(
     paper's. `altitude` (m above sea level) is for data that do not give the antenna's.
     """
     if is_radar(data):
-        return to_pyart(apply_qc(radar_tree(data, as_settings(settings, plugins), altitude), settings, plugins=plugins))
+        return judged_radar(
+            data, as_settings(settings, plugins), altitude, lambda tree: apply_qc(tree, settings, plugins=plugins)
+        )
     sweeps: dict[str, xr.Dataset]
     names: dict[str, Any]
     root_attrs: dict[Any, Any]

@@ -2,8 +2,9 @@
 
 import math
 import sys
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,17 @@ from ..model.fields import match_fields
 from ..model.selection import Selection
 from ..model.sites import site_id
 from ..model.volume import SWEEP_MODES, Sweep, Volume
-from ..read.geometry import even_grid, nearest_rays, rounded_times, set_nyquist, taken
-from ..read.level2 import SPLIT_CUT_ANGLE
+from ..read.geometry import (
+    Moment,
+    even_grid,
+    finest_grid,
+    nearest_rays,
+    ray_nyquists,
+    regridded,
+    rounded_times,
+    set_nyquist,
+)
+from ..read.level2 import pair_split_cuts
 from ..read.level2_decoders import import_pyart
 from ..read.level2_records import SPEED_OF_LIGHT
 from ..read.plausible import checked
@@ -23,6 +33,17 @@ from ..settings import Settings
 from .slices import Slices
 
 _CONTAINERS = {"nexrad level ii": "level2", "sigmet": "sigmet", "uf": "uf"}
+
+
+@dataclass
+class _RadarSweep(Sweep):
+    """A sweep that remembers where its rays were in the Radar, however they are sorted or dropped."""
+
+    rows: np.ndarray = field(kw_only=True)  # by ray: its own row, and that of its Doppler ray or -1
+
+    def with_rays(self, rays: np.ndarray) -> Sweep:
+        sweep: Any = super().with_rays(rays)
+        return replace(sweep, rows=self.rows[rays])
 
 
 def is_radar(data: object) -> bool:
@@ -40,9 +61,12 @@ def to_pyart(volume: Any) -> Any:
     if len(found) > 1:
         raise UsageError(f"a Radar is one volume, and these are {len(found)}; choose one with isel(time=0)")
     own = slices.given(found[0], packable=False).volume
-    sweeps = _on_one_grid(own.sweeps)
+    sweeps, grid = own.sweeps, finest_grid("ppi", (sweep.grid for sweep in own.sweeps))
+    if any(replace(sweep.grid, mode=grid.mode) != grid for sweep in sweeps):
+        warn("the sweeps have several range grids, and are put on the finest")
+    gates = max(regridded(Moment.on(s.grid, np.empty((0, s.gates))), grid).shape[1] for s in sweeps)
     rays = np.array([sweep.rays for sweep in sweeps])
-    longest, starts = max(sweeps, key=lambda sweep: sweep.gates), rays.cumsum() - rays
+    starts = rays.cumsum() - rays
 
     def entry(name: str, values: Any, **attrs: Any) -> dict[str, Any]:
         return dict(pyart.config.get_metadata(name)) | {"data": np.asarray(values)} | attrs
@@ -53,29 +77,30 @@ def to_pyart(volume: Any) -> Any:
     fields = {}
     for name in dict.fromkeys(name for sweep in sweeps for name in sweep.fields):
         dtype = next(sweep.values(name).dtype for sweep in sweeps if name in sweep.fields)
-        values = np.full((rays.sum(), longest.gates), np.nan if dtype.kind == "f" else name == "qc_flags", dtype)
+        missing = np.nan if dtype.kind == "f" else name == "qc_flags"
+        values = np.full((rays.sum(), gates), missing, dtype)
         for sweep, start in zip(sweeps, starts, strict=True):
             if name in sweep.fields:
-                values[start : start + sweep.rays, : sweep.gates] = sweep.values(name)
+                moved = regridded(Moment.on(sweep.grid, sweep.values(name)), grid, missing)
+                values[start : start + sweep.rays, : moved.shape[1]] = moved
         fill = {"_FillValue": np.float32(-9999)} if dtype.kind == "f" else {}
         masked = np.ma.MaskedArray(values, np.isnan(values) if fill else False, fill_value=fill.get("_FillValue"))
         fields[name] = own.attrs_of(name) | fill | {"data": masked, "coordinates": "elevation azimuth range"}
-    nyquist = [np.broadcast_to(s.nyquist_velocity if s.ray_nyquist is None else s.ray_nyquist, s.rays) for s in sweeps]
-    nyquists = np.concatenate(nyquist)
+    nyquists = np.concatenate([ray_nyquists(sweep) for sweep in sweeps])
     numbers: dict[str, Any] = {
         "prt": per_ray("prt"), "pulse_width": per_ray("pulse_width"),
         "nyquist_velocity": np.where(np.isnan(nyquists), per_ray("nyquist_velocity"), nyquists),
         "frequency": [SPEED_OF_LIGHT / own.wavelength], "radar_beam_width_h": [own.beam_width_h],
         "radar_beam_width_v": [own.beam_width_v],
     }  # fmt: skip
-    modes, grid = {sweep.grid.mode for sweep in sweeps}, longest.grid
+    modes = {sweep.grid.mode for sweep in sweeps}
     seconds = (per_ray("time") - np.datetime64(own.time)) / np.timedelta64(1, "s")
     metadata = {name: text for name, text in own.attrs.items() if text and text == text}
     return pyart.core.Radar(
         entry("time", seconds, units=f"seconds since {own.time:%Y-%m-%dT%H:%M:%SZ}"),
         entry(
             "range",
-            longest.range,
+            grid.ranges(gates),
             meters_to_center_of_first_gate=grid.first_gate,
             meters_between_gates=grid.gate_spacing,
         ),
@@ -94,26 +119,36 @@ def to_pyart(volume: Any) -> Any:
     )
 
 
-def _on_one_grid(sweeps: list[Sweep]) -> list[Sweep]:
-    finest = min((sweep.grid for sweep in sweeps), key=lambda grid: (grid.gate_spacing, grid.first_gate))
-    moved = []
-    for sweep in sweeps:
-        own, grid = sweep.grid, replace(finest, mode=sweep.grid.mode)
-        if own != grid:
-            warn("the sweeps have several range grids, and are put on the finest")
-            edge = own.first_gate - own.gate_spacing / 2
-            gates = math.ceil((edge + own.gate_spacing * sweep.gates - grid.first_gate) / grid.gate_spacing)
-            within = np.floor((grid.ranges(gates) - edge) / own.gate_spacing).astype(int).clip(-1, sweep.gates - 1)
-            fields: Any = {}
-            for name in sweep.fields:
-                fields[name] = values = sweep.values(name)[:, within]
-                values[:, within < 0] = np.nan if values.dtype.kind == "f" else name == "qc_flags"
-            sweep = replace(sweep, grid=grid, gates=gates, fields=fields)
-        moved.append(sweep)
-    return moved
+def judged_radar(
+    radar: Any, settings: Settings, altitude: float | None, judge: Callable[[xr.DataTree], xr.DataTree]
+) -> Any:
+    """A new Radar from what `judge` makes of this one's tree. Fields that we do not know keep their values."""
+    names = match_fields(radar.fields, settings.fields)
+    volume = _volume(radar, names, settings, altitude)
+    result = to_pyart(judge(volume.to_datatree()))
+    # The marks of an earlier QC do not describe this one.
+    for name in [name for name in radar.fields if name not in (*names.values(), "qc_flags", "qc_restored")]:
+        if name not in result.fields:
+            values = np.ma.asarray(radar.fields[name]["data"])[:, : result.ngates]
+            rays = np.ma.concatenate([_rays_of(values, sweep) for sweep in volume.sweeps])
+            rays.fill_value = values.fill_value
+            result.fields[name] = radar.fields[name] | {"data": rays}
+        elif "qc_flags" not in radar.fields:
+            warn(f"the Radar's field {name} is replaced by our field of that name; rename it to keep it")
+    return result
 
 
-def radar_tree(radar: Any, settings: Settings, altitude: float | None) -> xr.DataTree:
+def _rays_of(values: np.ma.MaskedArray, sweep: Any) -> np.ma.MaskedArray:
+    """Of a split cut, the Doppler half gives a field that the surveillance half does not have."""
+    own, doppler = sweep.rows.T
+    if (doppler < 0).all() or np.isfinite(values[own]).filled(False).any():
+        return values[own]
+    rays = values[doppler]
+    rays[doppler < 0] = np.ma.masked
+    return rays
+
+
+def _volume(radar: Any, names: dict[str, str], settings: Settings, altitude: float | None) -> Volume:
     """As `read_volume` would give it: in our names, checked, in order, and with split cuts paired."""
     said = radar.metadata
     kind = said.get("source_format") or _CONTAINERS.get(str(said.get("original_container")).lower(), "other")
@@ -127,12 +162,15 @@ def radar_tree(radar: Any, settings: Settings, altitude: float | None) -> xr.Dat
     def number(values: Any) -> float:
         return float(np.median(np.ma.filled(values, np.nan))) if np.size(values) else math.nan
 
-    names = match_fields(radar.fields, settings.fields)
-    sweeps = list(_cuts(radar, names, parameters))
+    cuts = list(_cuts(radar, names, parameters))
+    sweeps: list[Sweep] = pair_split_cuts(cuts) if kind == "level2" else list(cuts)
+    for cut, following in pairwise(cuts):
+        if not any(following is sweep for sweep in sweeps):
+            match = nearest_rays(cut.azimuth, following.azimuth)
+            cut.rows[:, 1] = np.where(match >= 0, following.rows[match, 0], -1)
     volume = Volume(
         site_id(settings.radar.id or (site.decode() if isinstance(site, bytes) else str(site))) or "RADAR", kind,
-        _paired(sweeps) if kind == "level2" else sweeps,
-        number(radar.latitude["data"]), number(radar.longitude["data"]),
+        sweeps, number(radar.latitude["data"]), number(radar.longitude["data"]),
         number(radar.altitude["data"]) if altitude is None else altitude,
         SPEED_OF_LIGHT / (number(parameters.get("frequency", ())) or math.nan),
         number(parameters.get("radar_beam_width_h", ())), number(parameters.get("radar_beam_width_v", ())),
@@ -147,10 +185,10 @@ def radar_tree(radar: Any, settings: Settings, altitude: float | None) -> xr.Dat
         raise UsageError(f"the Radar cannot be used: {error}") from None
     if volume.corrections:
         warn(f"the Radar was corrected: {'; '.join(volume.corrections)}")
-    return volume.to_datatree()
+    return volume
 
 
-def _cuts(radar: Any, names: dict[str, str], parameters: dict[str, np.ndarray]) -> Iterator[Sweep]:
+def _cuts(radar: Any, names: dict[str, str], parameters: dict[str, np.ndarray]) -> Iterator[_RadarSweep]:
     start = np.datetime64(import_pyart().util.datetime_from_radar(radar).isoformat(), "us")
     seconds = np.asarray(radar.time["data"], float)
     times = rounded_times(start + np.rint((seconds - seconds[0]) * 1e6).astype("m8[us]"), 0)
@@ -165,9 +203,9 @@ def _cuts(radar: Any, names: dict[str, str], parameters: dict[str, np.ndarray]) 
         own = replace(grid, mode="rhi") if b"rhi" in said else grid
         angles = (np.ma.filled(angle["data"][rays].astype("f4"), np.nan) for angle in (radar.azimuth, radar.elevation))
         azimuth, elevation = angles
-        sweep = Sweep(
-            own, float(radar.fixed_angle["data"][number]), azimuth, elevation, times[rays], radar.ngates, fields
-        )
+        rows = np.column_stack([np.arange(radar.nrays)[rays], np.full(len(azimuth), -1)])
+        angle = float(radar.fixed_angle["data"][number])
+        sweep = _RadarSweep(own, angle, azimuth, elevation, times[rays], radar.ngates, fields, rows=rows)
         sweep.source_names = tuple(radar.fields)
         for name in ("prt", "pulse_width", "nyquist_velocity"):
             if parameters.get(name, np.empty(0)).size == radar.nrays:
@@ -176,20 +214,3 @@ def _cuts(radar: Any, names: dict[str, str], parameters: dict[str, np.ndarray]) 
                 else:
                     setattr(sweep, name, float(np.median(parameters[name][rays])))
         yield sweep
-
-
-def _paired(cuts: list[Sweep]) -> list[Sweep]:
-    """A surveillance cut takes the velocity and width of the Doppler cut that follows it."""
-    sweeps = []
-    while cuts:
-        sweeps.append(cut := cuts.pop(0))
-        doppler = cuts[0] if cuts and abs(cut.fixed_angle - cuts[0].fixed_angle) < SPLIT_CUT_ANGLE else None
-        if doppler and "VR" not in cut.fields and "VR" in doppler.fields:
-            match = nearest_rays(cut.azimuth, cuts.pop(0).azimuth)
-            cut.fields |= {name: taken(doppler.fields[name], match, 0) for name in {"VR", "SW"} & doppler.fields.keys()}
-            usual = np.full(doppler.rays, doppler.nyquist_velocity)
-            set_nyquist(
-                cut,
-                np.where(match >= 0, (usual if doppler.ray_nyquist is None else doppler.ray_nyquist)[match], np.nan),
-            )
-    return sweeps
