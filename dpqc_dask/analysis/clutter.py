@@ -19,6 +19,8 @@ from ..workers.clusters import Compute
 _BINS = 360
 _VOLUMES_PER_TASK = 16
 _SAME_ELEVATION = 0.25  # degrees
+_DIMS = ("time", "sweep", "ray", "range")
+_PER_SWEEP = ("fixed_angle", "is_repeat", "n_gates")
 
 
 @jit
@@ -40,33 +42,59 @@ def _count_block(flags: np.ndarray, azimuth: np.ndarray, gates: np.ndarray, test
     return counts
 
 
+def _with_time_and_sweep(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
+    """What a map needs of a stack, with the dimensions back that `isel(time=0)` or `isel(sweep=0)` has removed."""
+    variables = getattr(stack, "variables", {})
+    if "qc_flags" not in variables or "ray" not in stack.dims or stack.attrs.get("sweep_mode") in ("rhi", "vertical"):
+        raise UsageError(
+            "a clutter map needs a quality-controlled PPI stack, such as open_store(store)['KLBB/ppi_250m']"
+        )
+    needed = {"qc_flags": _DIMS, "azimuth": _DIMS[:3]} | dict.fromkeys(_PER_SWEEP, _DIMS[:2])
+    if lost := [name for name in needed if name not in variables]:
+        raise UsageError(f"a clutter map needs the stack's {', '.join(lost)}, which the slice has lost")
+    if "range" not in stack.dims or 0 in variables["qc_flags"].shape:
+        raise UsageError("a clutter map needs a slice that is not empty, and that keeps range as a dimension")
+    if variables["qc_flags"].dtype.kind not in "iu" or any({*variables[n].dims} - {*needed[n]} for n in needed):
+        raise UsageError("a clutter map needs qc_flags as they were made; slice with sel or isel, not with where")
+    sizes = {dim: stack.sizes.get(dim, 1) for dim in _DIMS}
+    whole = {name: variables[name].set_dims({dim: sizes[dim] for dim in dims}) for name, dims in needed.items()}
+    return xr.Dataset(whole, {"range": variables["range"]}, stack.attrs)
+
+
+def _gates_in_slice(ranges: xr.DataArray, n_gates: np.ndarray) -> np.ndarray:
+    """`n_gates` counts from the radar's first gate, which a slice of range may have left out."""
+    first, spacing = (ranges.attrs.get(key) for key in ("meters_to_center_of_first_gate", "meters_between_gates"))
+    if first is None or spacing is None:
+        return n_gates
+    if (np.diff(ranges.values) < 0).any():
+        raise UsageError("a clutter map needs ranges that increase")
+    return np.searchsorted(ranges.values, first + (n_gates - 0.5) * spacing)
+
+
 def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
-    """A lazy reduction of a quality-controlled PPI stack over time, in bins of one degree.
+    """A lazy reduction of a quality-controlled PPI stack, or any slice of one, over time, in bins of one degree.
 
     `echo`, `kept` and `removed` (by `test`) are shares of the `observations` at each place. Volumes
     whose lowest sweep is well above the usual one, as later files of a Sigmet volume are, stay out.
     """
-    if (
-        "qc_flags" not in stack.variables
-        or "sweep" not in stack.dims
-        or stack.attrs.get("sweep_mode") in ("rhi", "vertical")
-    ):
-        raise UsageError(
-            "a clutter map needs a quality-controlled PPI stack, such as open_store(store)['KLBB/ppi_250m']"
-        )
-    small = xr.Dataset({name: stack[name].variable for name in ("fixed_angle", "is_repeat", "n_gates")}).compute()
-    angles = small["fixed_angle"].where(~small["is_repeat"]).fillna(np.inf).values
-    lowest, lowest_angle = angles.argmin(1), angles.min(1)
-    usual = float(np.quantile(lowest_angle, 0.2, method="lower"))
+    stack = _with_time_and_sweep(stack)
+    small = xr.Dataset({name: stack.variables[name] for name in _PER_SWEEP}).compute()
+    angles = small["fixed_angle"].where(~small["is_repeat"])
+    if angles.isnull().all():  # the slice holds only repeated sweeps
+        angles = small["fixed_angle"]
+    ranked = angles.fillna(np.inf).values
+    lowest, lowest_angle = ranked.argmin(1), ranked.min(1)
+    if not np.isfinite(lowest_angle).any():
+        raise UsageError("the slice holds only padding: none of its volumes has such a sweep")
+    lengths = _gates_in_slice(stack["range"], small["n_gates"].values)
+    usual = float(np.quantile(lowest_angle[np.isfinite(lowest_angle)], 0.2, method="lower"))
     chosen = lowest_angle <= usual + _SAME_ELEVATION
     parts, tests = [], stack["qc_flags"].attrs.get("flag_meanings", " ".join(TESTS)).split()
     for sweep in np.unique(lowest[chosen]).tolist():
         volumes = np.flatnonzero(chosen & (lowest == sweep))
         flags, azimuth, gates = (
-            dask.array.asarray(variable.data)[:, sweep][volumes].rechunk(
-                (_VOLUMES_PER_TASK, *[-1] * (variable.ndim - 2))
-            )
-            for variable in (stack["qc_flags"], stack["azimuth"], small["n_gates"])
+            dask.array.asarray(values)[:, sweep][volumes].rechunk((_VOLUMES_PER_TASK, *[-1] * (values.ndim - 2)))
+            for values in (stack["qc_flags"].data, stack["azimuth"].data, lengths)
         )
         counted = dask.array.blockwise(
             _count_block, "tkag", flags, "trg", azimuth, "tr", gates, "t", new_axes={"k": len(tests) + 1, "a": _BINS},

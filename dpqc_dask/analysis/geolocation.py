@@ -10,12 +10,13 @@ from ..model.errors import UsageError
 from ..model.flags import BIT
 from ..model.volume import POSITION
 from ..read.conform import range_in_metres
-from ..read.geometry import nearest_rays
-from ..stacks.origin import origin_of
+from ..read.geometry import nearest_rays, signed
 from ..steps.beam import EARTH_KM
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+Placed = TypeVar("Placed", xr.Dataset, xr.DataArray, xr.DataTree)
 _RADIUS = 6_371_000.0  # m, of the sphere that latitudes and longitudes lie on
+_STANDING_STILL = {"latitude": 0.001, "longitude": 0.001, "altitude": 100.0}  # the scatter of a parked radar's GPS
 _ATTRS = {
     "x": {"long_name": "distance east of the radar", "units": "m"},
     "y": {"long_name": "distance north of the radar", "units": "m"},
@@ -41,32 +42,103 @@ def gate_places(slant: Any, azimuth: Any, elevation: Any, radar: Sequence[Any]) 
     }  # fmt: skip
 
 
-def georeference(data: Data, like: xr.Dataset | None = None) -> Data:
-    """The data with the coordinates x, y, z, gate_latitude and gate_longitude, on a 4/3 earth.
+def georeference(data: Placed, like: xr.Dataset | None = None) -> Placed:
+    """Add the coordinates x, y, z, gate_latitude and gate_longitude, on a 4/3 earth.
 
-    A mean or a sum over time has lost its elevation and the radar's position. `like` is the stack that it was
-    taken of, whose medians then stand in.
+    A mesh cannot be drawn with missing coordinates, so padded rays are placed beside the last real ray. Their
+    `elevation` stays missing, which tells them apart. So does their z, except in an RHI, whose plot needs it.
+
+    Parameters
+    ----------
+    data : xarray.Dataset, xarray.DataArray or xarray.DataTree
+        A stack, a slice or field of one, a sweep, a volume or a tree of stacks.
+    like : xarray.Dataset, optional
+        A mean or a sum over time has lost its elevation and the radar's position. `like` is the stack that it was
+        taken of, whose medians then stand in.
+
+    Returns
+    -------
+    xarray.Dataset, xarray.DataArray or xarray.DataTree
+        A new object of the kind given. Lazy data stay lazy.
+
+    Examples
+    --------
+    >>> stack = georeference(open_store("out.zarr"))["KLBB/ppi_250m"]
+    >>> mesh = stack["CZ"].isel(time=0, sweep=-1).plot(x="x", y="y")
     """
+    if not isinstance(data, xr.DataTree):
+        return _placed(data, like)
+    groups = {node.relative_to(data): node.to_dataset(inherit=node is data) for node in data.subtree}
+    sweeps = {node.relative_to(data): _with_position(node) for node in data.subtree if _has_gates(node)}
+    if not sweeps:
+        raise UsageError("the tree holds no sweep or stack with azimuth and range")
+    placed = {path: _placed(sweep, like) for path, sweep in sweeps.items()}
+    return xr.DataTree.from_dict(groups | placed, name=data.name)
 
-    origin = origin_of(data.coords.to_dataset())
-    whole = origin.handed_out if origin else None
 
+def _has_gates(node: xr.DataTree) -> bool:
+    return "range" in node.variables and "azimuth" in node.variables
+
+
+def _with_position(node: xr.DataTree) -> xr.Dataset:
+    """xradar keeps the radar's position at the root, where a sweep does not inherit it."""
+    sweep = node.to_dataset()
+    for name in POSITION:
+        above = next((parent.variables[name] for parent in node.parents if name in parent.variables), None)
+        if name not in sweep.variables and above is not None:
+            if above.max() - above.min() > _STANDING_STILL[name]:
+                raise UsageError(f"the radar moves; give each sweep its own {name} for each ray")
+            sweep = sweep.assign_coords({name: above.median(keep_attrs=True)})
+    return sweep
+
+
+def _placed(data: Data, like: xr.Dataset | None) -> Data:
     def needed(name: str, stand_in: str | None = None) -> xr.Variable:
         if name in data.coords or name in getattr(data, "data_vars", ()):
             return data[name].variable.to_base_variable()
-        if whole is not None and name in POSITION and "time" in data.coords:  # a single field has lost these
-            return whole[name].sel(time=data["time"].variable).variable
         if like is None or (stand_in or name) not in like.variables:
             raise UsageError(f"the data have no {name}; give the stack that they came from as like=")
         values = like[stand_in or name].variable.compute()
         return values.median([dim for dim in values.dims if dim not in data.dims])
 
+    if "range" not in data.coords:
+        raise UsageError("the data have no range, so they have no gates to place")
     slant = range_in_metres(data.coords.to_dataset()).astype(float)
     azimuth, elevation = (angle.astype(float) for angle in (needed("azimuth"), needed("elevation", "fixed_angle")))
-    places = gate_places(slant, azimuth, elevation, [needed(name) for name in POSITION])
+    latitude, longitude, altitude = (needed(name) for name in POSITION)
+    if rays := [dim for dim in ("ray", "azimuth") if dim in azimuth.dims and dim in elevation.dims]:
+        azimuth, elevation, has_height = xr.apply_ufunc(
+            _without_padding, azimuth, elevation, input_core_dims=[rays[:1]] * 2, output_core_dims=[rays[:1]] * 3,
+            dask="parallelized", output_dtypes=[float, float, bool], dask_gufunc_kwargs={"allow_rechunk": True},
+        )  # fmt: skip
+        altitude = altitude + xr.where(has_height, 0.0, np.nan)
+    places = gate_places(slant, azimuth, elevation, (latitude, longitude, altitude))
     order = [dim for dim in ("time", "sweep", "ray", "azimuth", "elevation", "range") if dim in data.dims]
     ordered = {name: values.transpose(*order, ..., missing_dims="ignore") for name, values in places.items()}
     return data.assign_coords({name: xr.Variable(v.dims, v.data, _ATTRS[name]) for name, v in ordered.items()})
+
+
+def _without_padding(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Angles for every ray, and which rays get a height. Those of padding would shift a PPI's mean height."""
+    azimuth, elevation = (np.array(angle) for angle in np.broadcast_arrays(azimuth, elevation))
+    has_height = np.isfinite(elevation)
+    for sweep in map(tuple, np.argwhere(np.isnan(azimuth + elevation).any(-1))):
+        turn, climb = (np.ptp(signed(angle - angle[0])) for angle in map(_fill, (azimuth[sweep], elevation[sweep])))
+        has_height[sweep] |= climb > turn
+    return azimuth, elevation, has_height
+
+
+def _fill(angle: np.ndarray) -> np.ndarray:
+    """In place. Padding lies one step beyond the last ray, so that a plot gives that ray its full width."""
+    real = np.flatnonzero(np.isfinite(angle))
+    step = np.median(signed(np.diff(angle[real]))) if real.size > 1 else 0.0
+    if real.size:
+        missing = np.flatnonzero(np.isnan(angle))
+        before = np.searchsorted(real, missing) - 1
+        angle[missing] = np.where(before >= 0, angle[real[before]] + step, angle[real[0]] - step)
+    else:
+        angle[:] = 0
+    return angle
 
 
 def on_azimuth_grid(stack: Data, step: float = 1.0) -> Data:

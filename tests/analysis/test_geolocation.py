@@ -6,6 +6,7 @@ import pytest
 from support import START, no_compute, real_file, small_volume, write_uf
 
 from dpqc_dask import DpqcError, georeference, on_azimuth_grid, open_campaign, open_store, reprocess, write_store
+from dpqc_dask.model.volume import POSITION
 from dpqc_dask.stacks import from_store
 
 PATH = "SIMA/ppi_500m"
@@ -81,5 +82,5 @@ def test_rays_go_to_their_nearest_bins_and_gaps_stay_empty(filled_store):
     azimuth, one = stack["azimuth"].values[0, 0], regular.isel(time=0, sweep=0)
     np.testing.assert_array_equal(one["DZ"].sel(azimuth=azimuth, method="nearest"), stack["DZ"][0, 0])
     assert one["DZ"].sel(azimuth=359).isnull().all() and (one["qc_flags"].sel(azimuth=359) == 1).all()
-    np.testing.assert_array_equal(georeference(stack["DZ"])["z"], georeference(stack)["z"])
+    np.testing.assert_array_equal(georeference(stack.set_coords(POSITION)["DZ"])["z"], georeference(stack)["z"])
     assert mean["x"].dims == ("sweep", "azimuth", "range")
