@@ -38,7 +38,7 @@ from .judging import (
     step_origins,
     with_field_names,
 )
-from .pyart_radars import is_radar, radar_tree, to_pyart
+from .pyart_radars import is_radar, judged_radar
 from .trees import QC_LABELS, facts_of, unstacked
 
 Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)
@@ -58,11 +58,8 @@ def apply_qc(
     if profile is not None:
         as_settings(settings, plugins).updated({"profile": profile})  # refuses an unknown one before any work
     if is_radar(data):
-        return to_pyart(
-            apply_qc(
-                radar_tree(data, as_settings(settings, plugins), altitude), settings, profile=profile, plugins=plugins
-            )
-        )
+        judging = partial(apply_qc, settings=settings, profile=profile, plugins=plugins)
+        return judged_radar(data, as_settings(settings, plugins), altitude, judging)
     sweeps: dict[str, xr.Dataset]
     names: dict[str, Any]
     root_attrs: dict[Any, Any]
