@@ -50,6 +50,10 @@ def source_format(sweep: xr.Dataset, root_attrs: Mapping[Any, Any]) -> str:
     return "sigmet" if source == "Sigmet" else "other"
 
 
+def is_from_our_reader(sweep: xr.Dataset) -> bool:
+    return "source_format" in sweep.attrs or "source_format" in sweep.variables
+
+
 def _is_level2(coding: Mapping[Any, Any]) -> bool:
     packing = (coding.get("scale_factor", 1.0), coding.get("add_offset", 0.0))
     known = any(np.allclose(packing, candidate, rtol=1e-5) for candidate in _LEVEL2_CODINGS)
@@ -58,6 +62,8 @@ def _is_level2(coding: Mapping[Any, Any]) -> bool:
 
 def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.Dataset:
     """The sweep with its fields renamed, as float32, and NaN wherever they hold no data."""
+    if is_from_our_reader(sweep):  # it has none of xradar's quirks, even after `rename_fields`
+        origin = "other"
     names = match_fields(gridded_names(sweep), (_UF_NAMES if origin == "uf" else {}) | dict(custom))
     fields = {}
     for ours, theirs in names.items():

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeVar
 import xarray as xr
 
 from ..model.errors import UsageError, warn
-from ..read.conform import source_format
+from ..read.conform import is_from_our_reader, source_format
 
 Data = TypeVar("Data", xr.Dataset, xr.DataTree)
 
@@ -64,7 +64,7 @@ def rename_fields(data: Data, to: Literal["odim", "dpqc"]) -> Data:
         cleaned = any("CZ" in group or _is_our_cz(group) for group in groups.values())
         renamed = {path: _to_odim(group, path, cleaned) for path, group in groups.items()}
     else:
-        root_attrs = data.root.attrs if isinstance(data, xr.DataTree) else {}
+        root_attrs: Mapping[Any, Any] = data.root.attrs if isinstance(data, xr.DataTree) else {}
         if any(_has_no_data_codes(group, root_attrs) for group in groups.values()):
             warn(
                 "xradar leaves no-data codes as values in these fields, and apply_qc masks them only under xradar's "
@@ -105,7 +105,7 @@ def _renamed(group: xr.Dataset, names: Mapping[str, str], path: str) -> xr.Datas
 
 
 def _has_no_data_codes(group: xr.Dataset, root_attrs: Mapping[Any, Any]) -> bool:
-    if "source_format" in group.attrs or "source_format" in group.variables:  # it came through one of our readers
+    if is_from_our_reader(group):
         return False
     fields = [group.variables[name] for name in _ODIM_NAMES.values() if name in group.data_vars]
     has_undetect = any("_Undetect" in field.attrs or "_Undetect" in field.encoding for field in fields)

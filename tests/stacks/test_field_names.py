@@ -61,3 +61,9 @@ def test_no_data_codes_that_would_escape_the_qc_are_pointed_out():
     with pytest.warns(DpqcWarning, match="no-data codes"):
         ours = rename_fields(tree, to="dpqc")
     np.testing.assert_array_equal(ours["sweep_0/DZ"], tree["sweep_0/DBZH"])
+
+
+@pytest.mark.parametrize("source_format", ["uf", "sigmet"])
+def test_the_qc_does_not_take_renamed_fields_for_xradars(source_format):
+    sweep = make_sweep(ZT=35.0, VR=0.0, SW=0.0).assign_attrs(source_format=source_format)
+    xr.testing.assert_equal(apply_qc(rename_fields(sweep, to="odim")), apply_qc(sweep))

@@ -30,7 +30,8 @@ def test_unknown_fields_of_split_cuts_come_from_the_half_that_has_them():
         radar.add_field_like(name, copy, radar.fields[name]["data"].copy())
     fields = {name: field["data"].astype("f4").filled(np.nan) for name, field in apply_qc(radar).fields.items()}
     assert len(fields["VR"]) == radar.nrays - 720 and np.isfinite(fields["VR"][:720]).any()
-    np.testing.assert_array_equal(fields["unfolded"], fields["VR"])
+    np.testing.assert_array_equal(np.where(fields["qc_flags"] == 0, fields["unfolded"], np.nan), fields["VR"])
+    assert np.isfinite(fields["unfolded"]).sum() > np.isfinite(fields["VR"]).sum()  # the QC masks only our fields
     np.testing.assert_array_equal(fields["power"], fields["DZ"])
 
 
