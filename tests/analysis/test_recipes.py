@@ -18,6 +18,8 @@ def test_the_recipes_run_and_find_what_was_simulated(tmp_path, monkeypatch):
     assert {path.name for path in tmp_path.glob("*.png")} == set(re.findall(r"images/(\w+\.png)", page))
     heaviest = (10 ** (min(float(names["low"]["CZ"].max()), 53) / 10) / 300) ** (1 / 1.4)
     assert 0.1 * heaviest <= names["rain"].max() <= 0.4 * heaviest + 1e-3  # four volumes of six minutes
+    low = names["low"]
+    assert names["mean_zdr"] == low["DR"].where((low["CZ"] > 20) & (low["RH"] > 0.97)).mean()
     profile = names["profile"].mean("time").compute()
     aloft = profile.where((profile["height"] > 2) & (profile["height"] < 8))  # as far up as it is drawn
     assert abs(aloft["height"][aloft.argmin("range")] - MELTING_LEVEL_KM) < 0.7
