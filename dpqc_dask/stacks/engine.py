@@ -112,13 +112,37 @@ def _for_xarray(data: xr.Dataset, drop_variables: Names) -> xr.Dataset:
 class _ComputedOnIndexing(BackendArray):
     def __init__(self, array: Any) -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.edges = [np.cumsum((0, *sizes)) for sizes in array.chunks]
 
     def __getitem__(self, key: Any) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
         return np.asarray(indexing.explicit_indexing_adapter(key, self.shape, support, self._read))
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        if (found := self._within_one_chunk(key)) is not None:
+            # Slicing a dask array takes time in proportion to its length, which each task of `chunks={}` would pay.
+            from dask.local import get_sync
+
+            chunk, inner = found
+            task = (self.array.name, *chunk)
+            return np.asarray(get_sync(self.array.dask.cull({task}), task)[inner])
         part = xr.Variable([f"axis_{axis}" for axis in range(self.ndim)], self.array)[key].data
         # In any other thread this is a task of the user's own graph, which is parallel already.
         parallel = part.npartitions > 1 and threading.current_thread() is threading.main_thread()
         return np.asarray(part.compute(scheduler="threads" if parallel else "synchronous"))
+
+    def _within_one_chunk(self, key: tuple[Any, ...]) -> tuple[list[int], tuple[int | slice, ...]] | None:
+        """If a key of numbers and slices lies in one chunk: the chunk's place, and the key within that chunk."""
+        chunk, inner = [], list[int | slice]()
+        for index, edges in zip(key, self.edges, strict=True):
+            if isinstance(index, np.ndarray):
+                return None
+            chosen = range(edges[-1])[index]
+            span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
+            place = int(np.searchsorted(edges, span.start, "right")) - 1
+            if not span or span.step < 0 or span[-1] >= edges[place + 1]:
+                return None
+            first, last = span[0] - edges[place], span[-1] - edges[place]
+            chunk.append(place)
+            inner.append(slice(first, last + 1, span.step) if isinstance(chosen, range) else first)
+        return chunk, tuple(inner)

@@ -42,6 +42,17 @@ def test_only_the_sweeps_that_are_used_are_read(two_sites, chunks, monkeypatch):
     part = stack["CZ"].isel(time=[2, 0], sweep=1, ray=[40, 7, 7], range=slice(None, None, -3))
     np.testing.assert_array_equal(part, expected[[2, 0], 1][:, [40, 7, 7], ::-3])
     assert read == ["CZ", "CZ"]
+    at = np.s_
+    for key in (at[1:2, 1:2], at[-1, 1, 5:30:4], at[1, 0, 9, 20], at[1:3, :1], at[2:, 1:, ::-1], at[3:]):
+        np.testing.assert_array_equal(stack["CZ"][key], expected[key])
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_long_stack_whose_labels_are_read_late(two_sites, chunks, monkeypatch):
+    expected = open_store(two_sites)[PATH].to_dataset().compute()
+    monkeypatch.setattr(from_store, "_MOST_READ_AT_ONCE", 0)
+    stack = xr.open_dataset(two_sites, engine="dpqc", group=PATH, chunks=chunks)
+    xr.testing.assert_identical(stack.isel(time=[2, 0], sweep=1).compute(), expected.isel(time=[2, 0], sweep=1))
 
 
 def test_a_chunked_stack_can_go_to_workers_and_through_the_qc(two_sites):
