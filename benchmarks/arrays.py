@@ -1,4 +1,4 @@
-"""The figures of the array path in docs/performance.md: python benchmarks/arrays.py [volume] [writing] [opening]"""
+"""The figures of stacks in docs/performance.md: python benchmarks/arrays.py [volume] [writing] [graphs] [opening]"""
 
 import statistics
 import subprocess
@@ -92,6 +92,21 @@ def writing(work):
                 )
 
 
+def graphs(work):
+    from series import tiny_volumes
+
+    total = "(apply_qc(open_campaign(source))['SIMA/ppi_250m']['CZ'] > 35).sum('time')"
+    tiny_volumes(work / "warm", 2)
+    for count in (1000, 10_000):
+        tiny_volumes(work / str(count), count)
+        arguments = (work / str(count), work / "tasks"), (work / "warm", work / "tasks")
+        opened, _, _ = measured("open_campaign(source)", *arguments)
+        seconds, _, megabytes = measured(f"open(target, 'w').write(str(len({total}.data.dask)))", *arguments)
+        show(f"the graph of {count:,} volumes, s", seconds, f"of which {opened:.2g} s in open_campaign")
+        show(f"the graph of {count:,} volumes, peak MB", megabytes)
+        show(f"the graph of {count:,} volumes, tasks for each", int((work / "tasks").read_text()) / count)
+
+
 def opening(work):
     from series import simulated_store
 
@@ -105,4 +120,4 @@ def opening(work):
 
 
 if __name__ == "__main__":
-    main(volume, writing, opening)
+    main(volume, writing, graphs, opening)

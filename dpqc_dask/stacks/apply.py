@@ -101,16 +101,20 @@ def apply_qc(
         if 0 in sweep.sizes.values():
             raise UsageError("the data hold no gates")
         sweep = sweeps[path] = _with_radar(sweep, settings, altitude)
-        known = {"origin": origins[path], "period": period, "altitude": altitude, "number": None, "root": root}
+        known: dict[str, Any] = {
+            "origin": origins[path],
+            "period": period,
+            "altitude": altitude,
+            "number": None,
+            "root": root,
+        }
         if settings and settings.radar.altitude_m is not None:
             known["altitude"] = settings.radar.altitude_m
         if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
         known["facts"] = facts_of(sweep, top) if CHECKSUM in sweep.attrs else {}
-        resolved, reach = (
-            _settings_of(sweep, known["facts"], settings, profile, loaded),
-            settings and settings.max_range_km,
-        )
+        resolved = _settings_of(sweep, known["facts"], settings, profile, loaded)
+        reach = settings.max_range_km if settings else None
         if reach and not (range_in_metres(sweep) <= np.float32(reach * 1000)).any():
             raise UsageError("the data hold no gates within max_range_km")
         if is_regular(sweep):

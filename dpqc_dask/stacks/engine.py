@@ -62,7 +62,7 @@ class DpqcBackend(BackendEntrypoint):
 def _open_group(path: Any, group: str | None, options: dict[str, Any], *, needs_variables: bool) -> xr.DataTree:
     from ..model.errors import redact
     from .opening import open_store
-    from .single import read_volume
+    from .trees import read_volume
 
     if not isinstance(path, str | os.PathLike | list | tuple):
         raise UsageError(

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..model.flags import DEALIAS_SKIPPED, flag_dtype
-from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, range_attrs, variable_attrs
+from ..model.volume import POSITION, SWEEP_NUMBERS, range_attrs, variable_attrs
 from ..store.layout import COLUMNS, RAY_COORDS, Array, Stack, bulk_array
 
 CHECKSUM, TALLY = "qc_checksum", "qc_tally"
@@ -20,8 +20,8 @@ LABELS = COLUMNS | {
 # What describes the scan is a coordinate, so that a single field keeps it. Provenance is not: xarray would then
 # refuse to merge the results of two settings.
 COORDINATES = (
-    *RAY_COORDS, "fixed_angle", "sweep_number", "is_repeat", "n_gates", *SWEEP_NUMBERS, *VOLUME_NUMBERS, "scan_name",
-    "source_format",
+    *RAY_COORDS, "fixed_angle", "sweep_number", "is_repeat", "n_gates", *SWEEP_NUMBERS, *POSITION, "wavelength",
+    "beam_width_h", "beam_width_v", "scan_name", "source_format",
 )  # fmt: skip
 FIELD_NAMES = "field_names"  # an attribute of `range`, by which a slice knows the fields that it has left out
 _ENCODING_KEYS = ("scale_factor", "_FillValue", "calendar")

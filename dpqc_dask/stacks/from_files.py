@@ -19,7 +19,7 @@ from ..model.errors import DpqcError, ReadError, UsageError, cause_of, warn
 from ..model.fields import field_names
 from ..model.options import picked, takes
 from ..model.selection import Selection, SweepChoice, chosen_sweeps, no_such_elevation
-from ..model.volume import Grid, Sweep, Volume
+from ..model.volume import VOLUME_NUMBERS, Grid, Sweep, Volume
 from ..read.plausible import checked
 from ..run.encoding import software_columns
 from ..run.grouping import assembled
@@ -35,9 +35,9 @@ from .form import CHECKSUM, stack_dataset
 from .graphs import Held, Pieces, VolumePiece
 
 # The columns that an outline settles. The others wait for the gates.
-_FROM_OUTLINE = ("time", "source_format", "scan_name", "latitude", "longitude", "altitude")
+_FROM_OUTLINE = ("time", "source_format", "scan_name", *(name for name in VOLUME_NUMBERS if name != "phase_period"))
 _FROM_GATES = (
-    "n_sweeps", "partial", "wavelength", "beam_width_h", "beam_width_v", "phase_period", "sweep_number",
+    "n_sweeps", "partial", "phase_period", "sweep_number",
     "fixed_angle", "n_rays", "n_gates", "is_repeat", "recorded_fields", "nyquist_velocity", "scan_rate", "prt",
     "pulse_width", "corrections", "unused_fields", "source", "source_version", CHECKSUM,
 )  # fmt: skip

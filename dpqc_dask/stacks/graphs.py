@@ -168,6 +168,14 @@ def extraction_of(array: Any) -> Extraction | None:
     return layer.task if isinstance(layer, OnDemand) and isinstance(layer.task, Extraction) else None
 
 
+class _Texts(np.ndarray):
+    """dask takes a single text out of a chunk as a str, on which xr.concat's next task would fail."""
+
+    def __getitem__(self, index: Any) -> Any:
+        values = super().__getitem__(index)
+        return values if isinstance(values, np.ndarray) else np.array(values, object)
+
+
 def padded(piece: Piece, name: str, first: Place, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """One chunk of a variable."""
     values = padding(name, shape, dtype)
@@ -175,5 +183,6 @@ def padded(piece: Piece, name: str, first: Place, shape: tuple[int, ...], dtype:
     for offset in range(len(by_sweep)):
         if (own := piece.value(name, Place(first.grid, first.volume, first.sweep + offset))) is not None:
             own = dense(own) if len(shape) == 4 else own
-            by_sweep[(offset, *map(slice, np.shape(own)))] = own
-    return values
+            corner: Any = (offset, *map(slice, np.shape(own)))
+            by_sweep[corner] = own
+    return values.view(_Texts) if dtype.kind == "O" else values

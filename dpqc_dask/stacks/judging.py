@@ -60,13 +60,13 @@ def label_variables(stack: xr.Dataset, resolved: Sequence[Resolved]) -> dict[str
     sounding, level = (_per_volume(stack, name, none) for name, none in (("sounding", ""), ("melting_level", math.nan)))
 
     def label(place: int, level: float, sounding: Any, name: str) -> Any:
-        return qc_labels(Effective(resolved[place], float(level), sounding if sounding == sounding else ""))[name]
+        return qc_labels(Effective(resolved[place], float(level), sounding if isinstance(sounding, str) else ""))[name]
 
     variables = {}
     for name in qc_labels(Effective(resolved[0])):
         dtype = array_of(name).numpy_dtype
         inputs = (level, sounding) if name in ("settings_id", "qc_height") else (math.nan, "")
-        each = np.vectorize(partial(label, name=name), [dtype])
+        each = np.errstate(invalid="ignore")(np.vectorize(partial(label, name=name), [dtype]))
         values = xr.apply_ufunc(each, places, *inputs, dask="parallelized", output_dtypes=[dtype])
         variables[name] = xr.Variable(values.dims, values.data, array_of(name).attrs)
     return variables

@@ -151,10 +151,9 @@ class Unstacker:
             elif form.is_padded and (extraction := extraction_of(variable.data)) and dims[0] == "time":
                 self.untouched[name] = extraction
             else:
-                wanted = {dim: 1 if dim == "time" else -1 for dim in dims if dim != "sweep"}
-                variable = variable.chunk(
-                    wanted | ({"sweep": -1} if max(variable.chunksizes.get("sweep", (1,))) > 1 else {})
-                )
+                split = ("time", "sweep") if max(variable.chunksizes.get("sweep", [1])) == 1 else ("time",)
+                # Not by xarray's `chunk`, which computes a text to see whether it is a date.
+                variable = xr.Variable(dims, variable.data.rechunk([1 if dim in split else -1 for dim in dims]))
             self.variables[name] = variable
 
     @property

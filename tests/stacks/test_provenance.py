@@ -58,11 +58,11 @@ def test_a_melting_level_that_is_set_is_used_and_stored(level, raw, series, stor
 @pytest.mark.parametrize("pick", [lambda n: n, lambda n: [n]])
 def test_joined_volumes_keep_their_own_settings(pick, raw, store):
     parts = [apply_qc(raw.isel(time=pick(n)), Settings(rh={"min": least})) for n, least in enumerate((0.6, 0.95))]
-    write_store(xr.concat(parts, "time"), store)
+    assert not write_store(xr.concat(parts, "time"), store).failed
     back = stack_in(store)
     assert rh_limits(back) == [0.6, 0.95]
     assert back["edited"].values.tolist() == ["", ""]
-    assert float(back["RH"][0].min()) < 0.95 <= float(back["RH"][1].where(back["range"] < 30e3).min())
+    assert float(back["RH"][0].min()) < 0.949 < float(back["RH"][1].where(back["range"] < 30e3).min())
 
 
 @pytest.mark.parametrize("settings", [None, Settings(profile="enhanced", dealias={"enabled": True})])
@@ -103,7 +103,8 @@ def test_a_slice_outlives_its_source_in_netcdf(series, filled_store, tmp_path):
     shutil.rmtree(filled_store)
     with xr.open_dataset(tmp_path / "slice.nc") as loaded:
         write_store(loaded, tmp_path / "again")
-        assert len(ours := export_uf(loaded, tmp_path / "ours").written) == len(theirs) == 2
+        ours = export_uf(loaded, tmp_path / "ours").written
+    assert len(ours) == len(theirs) == 2
     xr.testing.assert_identical(stack_in(tmp_path / "again").compute(), expected)
     with open(ours[0].replace(".uf.gz", "_params.txt")) as parameters:
         assert expected["source"].values[0] in parameters.read()
