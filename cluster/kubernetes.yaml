@@ -25,6 +25,11 @@ spec:
             - name: worker
               image: dpqc-dask
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 1400MiB]
+              env:
+                - {name: MALLOC_ARENA_MAX, value: "1"}
+                - {name: MALLOC_TRIM_THRESHOLD_, value: "268435456"}
+                - {name: MALLOC_TOP_PAD_, value: "67108864"}
+                - {name: MALLOC_MMAP_THRESHOLD_, value: "33554432"}
               envFrom:
                 - secretRef: {name: dpqc-s3}
               resources:

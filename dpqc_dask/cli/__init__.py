@@ -13,6 +13,7 @@ import typer
 
 from .. import __version__
 from ..model.errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
+from ..workers.allocator import keep_freed_memory
 from . import analysis, processing, products, reviewing, upkeep
 from .output import log_to_terminal, tell
 
@@ -73,6 +74,8 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 
 def main() -> None:
+    """The process is ours, so it gets the set-up that the library never gives to a user's."""
+    keep_freed_memory()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     sys.unraisablehook = _repeat_lost_stop

@@ -1,10 +1,13 @@
 """Errors whose messages are meant for users, and help in wording them."""
 
 import difflib
+import inspect
 import re
-import sys
 import warnings
 from collections.abc import Iterable
+from contextlib import nullcontext
+
+from .host import is_pyart_filter, thread_warnings
 
 
 class DpqcError(Exception):
@@ -54,28 +57,21 @@ class DpqcWarning(UserWarning):
     """Something that shapes the result without stopping it."""
 
 
-_IGNORE_ALL = ("ignore", None, Warning, None, 0)
-_pyart_filter: list[object] = []
-
-
 def warn(message: str) -> None:
-    """Warn at the user's own line, even though importing Py-ART has switched off all warnings."""
-    if not _pyart_filter and "pyart.graph.max_cappi" in sys.modules:
-        # Any such filter that is added later is the user's own.
-        _pyart_filter.append(None if sys.warnoptions else next((f for f in warnings.filters if f == _IGNORE_ALL), None))
-    ours = [
+    """Warn at the user's own line, even if the user's import of Py-ART has switched off all warnings."""
+    filters = list(warnings.filters)
+    matching = [
         entry
-        for entry in warnings.filters
-        if issubclass(DpqcWarning, entry[2]) and entry[1] is None and entry[3] is None
+        for entry in filters
+        if issubclass(DpqcWarning, entry[2]) and (entry[1] is None or entry[1].match(message)) and entry[3] is None
     ]
-    if ours and _pyart_filter and ours[0] is _pyart_filter[0]:
-        action = ours[1][0] if len(ours) > 1 else "default"
-        place = next(place for place, entry in enumerate(warnings.filters) if entry is ours[0])
-        warnings.filters.insert(place, (action, None, DpqcWarning, None, 0))  # type: ignore[attr-defined]
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(__name__.partition(".")[0] + "."):
+    hidden = matching and is_pyart_filter(matching[0])
+    action = matching[1][0] if len(matching) > 1 else "default"
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(__name__.partition(".")[0] + "."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DpqcWarning, stacklevel=level)
+    with thread_warnings(action, filters.index(matching[0])) if hidden else nullcontext():
+        warnings.warn(message, DpqcWarning, stacklevel=level)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

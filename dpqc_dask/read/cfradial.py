@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -13,6 +12,7 @@ import numpy as np
 
 from ..model.errors import ReadError
 from ..model.fields import FIELDS, field_names
+from ..model.host import thread_warnings
 from ..model.volume import SWEEP_NUMBERS, Gates, Identity, Sweep, Volume
 from .geometry import even_grid, placeholder, set_nyquist
 from .hdf import HDF5_LOCK, numbers, text, typical
@@ -40,8 +40,7 @@ _SECONDS = {
 def read_cfradial(
     data: bytes, custom: Mapping[str, str], allowance: Allowance, *, with_gates: bool, valid_range: bool = True
 ) -> Volume:
-    with HDF5_LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with HDF5_LOCK, thread_warnings("ignore"):
         try:
             file = netCDF4.Dataset("volume", memory=data)
         except OSError:

@@ -1,16 +1,16 @@
 """The two libraries that decode Level II radials, behind one result."""
 
+import bz2
 import io
 import math
-import os
-import warnings
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
-from importlib import import_module
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
+from ..model.host import environment_default, import_pyart, thread_warnings
 from ..model.volume import Coded
 from .geometry import Moment
 from .limits import check_shapes
@@ -54,13 +54,22 @@ def _coded(codes: np.ndarray, scale: float, offset: float) -> Coded:
     return Coded(codes, _table(1 << 8 * codes.itemsize, np.float32(scale), np.float32(offset)))
 
 
-def decode_with_recast(data: bytes) -> tuple[list[Cut], Position]:
-    os.environ.setdefault("RAYON_NUM_THREADS", "1")
+@cache
+def _recast() -> Any:
+    """With one thread. More would fight dask for the cores, and hang any process that the user forks later."""
     from recast_radar import _native
 
+    record = bz2.compress(bytes(2432))
+    # Its pool of threads starts at the first compressed records, here two empty ones.
+    with environment_default("RAYON_NUM_THREADS", "1"), suppress(Exception):
+        _native._open_tree(b"AR2V0006.001" + bytes(12) + 2 * (len(record).to_bytes(4) + record))
+    return _native
+
+
+def decode_with_recast(data: bytes) -> tuple[list[Cut], Position]:
     # The public `open` builds a DataTree from this at a quarter of the cost of decoding, and pads
-    # every field; the version is pinned for this call.
-    root = _native._open_tree(data, first_dim="time")["tree"]
+    # every field; the version is pinned for this call. If the call fails, `level2.py` turns to Py-ART.
+    root = _recast()._open_tree(data, first_dim="time")["tree"]
     cuts = [_recast_cut(group) for group in root["children"] if group["name"].startswith("sweep_")]
     scalars = {variable["name"]: variable["data"] for variable in root["variables"]}
     latitude, longitude, altitude = (scalars.get(key, math.nan) for key in ("latitude", "longitude", "altitude"))
@@ -97,19 +106,11 @@ def _recast_cut(group: dict[str, Any]) -> Cut:
     )
 
 
-def import_pyart() -> Any:
-    """Quietly, and without the filter that it installs to hide all warnings."""
-    os.environ.setdefault("PYART_QUIET", "1")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return import_module("pyart")
-
-
 def decode_with_pyart(archive: bytes) -> tuple[list[Cut], Position]:
     """`archive` is uncompressed and ends with a whole message."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        file = import_pyart().io.nexrad_level2.NEXRADLevel2File(io.BytesIO(archive))
+    reader = import_pyart().io.nexrad_level2.NEXRADLevel2File
+    with thread_warnings("ignore"):
+        file = reader(io.BytesIO(archive))
     cuts = [_pyart_cut(file, number) for number, radials in enumerate(file.scan_msgs) if len(radials)]
     latitude, longitude, altitude = map(float, file.location())
     return cuts, (latitude, longitude, altitude)

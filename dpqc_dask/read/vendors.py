@@ -1,10 +1,11 @@
 """Rainbow 5, GAMIC and Furuno, through xradar. In all three, code 0 is missing, which xradar does not always mask."""
 
+import gc
 import math
 import re
 import struct
+import sys
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,9 +16,9 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 import xradar  # noqa: F401  (brings the engines)
-from xarray.backends.file_manager import FILE_CACHE
 
 from ..model.errors import ReadError
+from ..model.host import thread_warnings
 from ..model.volume import Coded, Gates, Identity, Sweep, Volume
 from .geometry import even_grid, placeholder, signed
 from .hdf import HDF5_LOCK, hdf5_file, text, typical
@@ -136,18 +137,21 @@ def _add_sweeps(volume: Volume, data: bytes, name: str, count: int, custom: Name
 
 @contextmanager
 def _on_disk(data: bytes, name: str) -> Iterator[str]:
-    with HDF5_LOCK, tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with HDF5_LOCK, tempfile.TemporaryDirectory() as folder, thread_warnings("ignore"):
         path = Path(folder, name)
         path.write_bytes(data)
         try:
             yield str(path)
         finally:
             # xradar leaves its file open. The garbage collector would close it from any thread, outside our
-            # lock, and so break or crash the reading of the next one.
-            for key in list(FILE_CACHE):
-                if repr(str(path)) in repr(key) and (file := FILE_CACHE.pop(key, None)) is not None:
-                    file.close()
+            # lock, and so break or crash the reading of the next one. xarray's cache of files is not public.
+            cache = getattr(sys.modules.get("xarray.backends.file_manager"), "FILE_CACHE", None)
+            if cache is None:
+                gc.collect()
+            else:
+                for key in list(cache):
+                    if repr(str(path)) in repr(key) and (file := cache.pop(key, None)) is not None:
+                        file.close()
 
 
 def _sweep(volume: Volume, node: xr.Dataset, custom: Names, with_gates: bool) -> Sweep:

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import os
 import sys
+import threading
 import types
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ from ..model.errors import PluginError, cause_of
 from ..steps.custom import MARK, Shipped, blamed
 
 ENTRY_POINTS = "dpqc_dask.plugins"
+_LOADING = threading.RLock()  # loading borrows sys.path, sys.modules and cloudpickle's registry
 Plugins = Any  # a file, a module, its name or a marked function, or a list of those
 
 
@@ -24,7 +26,8 @@ def load_plugins(plugins: Plugins) -> tuple[Shipped, ...]:
     """The steps of the installed plugins and of these."""
     single = isinstance(plugins, str | os.PathLike | types.ModuleType) or callable(plugins)
     listed: Any = [plugins] if single else plugins or ()
-    found = [*_installed(tuple(sys.path)), *(step for plugin in listed for step in _steps_of(plugin))]
+    with _LOADING:
+        found = [*_installed(tuple(sys.path)), *(step for plugin in listed for step in _steps_of(plugin))]
     return tuple(dict.fromkeys(found))
 
 
@@ -93,7 +96,8 @@ def _fresh(name: str) -> Iterator[list[Any]]:
             raise blamed(name, files, error) from error
         yield [module, *(sys.modules[key] for key in own() if sys.modules[key] is not module)]
     finally:
-        sys.path.remove(folder)
+        with suppress(ValueError):  # the last entry, since an earlier one is the user's
+            del sys.path[-1 - sys.path[::-1].index(folder)]
         sys.dont_write_bytecode = bytecode
         for key in ("dpqc_plugin", *own()):
             sys.modules.pop(key, None)
@@ -109,7 +113,8 @@ def _shipped(name: str, members: Iterable[Any], modules: list[Any], *, as_loaded
     if not functions:
         raise PluginError(f"the plugin {name} has no function marked with gate_test or derived_field")
     sourced = [module for module in modules if (getattr(module, "__file__", None) or "").endswith(".py")]
-    by_value = [m for m in modules if sys.modules.get(m.__name__) is m and m and m.__name__ != "__main__"]
+    by_value_already = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    by_value = [m for m in modules if sys.modules.get(m.__name__) is m and m.__name__ not in by_value_already]
     files = tuple(
         dict.fromkeys([*(f.__code__.co_filename for f in functions), *(module.__file__ for module in sourced)])
     )

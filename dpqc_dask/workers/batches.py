@@ -7,12 +7,11 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from ..model.errors import DpqcError, cause_of
-from .allocator import keep_freed_memory
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +57,7 @@ class _Watchdog:
     def __init__(self) -> None:
         self._deadlines: dict[int, float] = {}
         self._mutex = threading.Lock()
-        self._sink: Any = None
+        self._sink = ExitStack()
 
     @contextmanager
     def allowing(self, seconds: float | None) -> Iterator[None]:
@@ -77,17 +76,17 @@ class _Watchdog:
             if deadline is not None:
                 self._deadlines[threading.get_ident()] = deadline
             faulthandler.cancel_dump_traceback_later()
+            self._sink.close()
             if self._deadlines:
-                self._sink = self._sink or os.open(os.devnull, os.O_WRONLY)
+                sink = self._sink.enter_context(open(os.devnull, "wb"))  # noqa: SIM115
                 remaining = max(min(self._deadlines.values()) - time.monotonic(), 0.001)
-                faulthandler.dump_traceback_later(remaining, file=self._sink, exit=True)
+                faulthandler.dump_traceback_later(remaining, file=sink, exit=True)
 
 
 _WATCHDOG = _Watchdog()
 
 
 def run_batch(job: Job, items: list[Any], timeout: float | None = None) -> Results:
-    keep_freed_memory()
     job.warm_up()
     started = time.perf_counter()
     values = []

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -31,6 +31,7 @@ _DASK_CONFIG = LIGHT_UPKEEP | {
     # A stolen write task would have to decode its volumes again.
     "distributed.scheduler.work-stealing": False,
 }
+_CONFIGURING = threading.Lock()  # dask's configuration is global, so overlapping changes would undo each other
 log = logging.getLogger(__name__)
 
 
@@ -78,13 +79,13 @@ class Compute:
             elif self.workers is None and self._file is None and (current := _current_client()):
                 workers.client = current
             else:
-                stack.enter_context(dask.config.set(_DASK_CONFIG))
                 starting = (
                     queue_cluster(self._file, str(self.cluster), workers)
                     if self._file
                     else _local_cluster(self.workers, items)
                 )
-                cluster = stack.enter_context(starting)
+                with _CONFIGURING, dask.config.set(_DASK_CONFIG):  # a cluster reads it as it starts
+                    cluster = stack.enter_context(starting)
                 workers.client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
                 if items >= _FEWEST_FOR_DASHBOARD:
                     log.info("dashboard: %s", cluster.dashboard_link)
@@ -124,13 +125,14 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
     import dask
     from distributed import LocalCluster
 
+    from .nanny import TidyNanny
+
     count = count or min(default_workers(), items)
     environment = "distributed.nanny.pre-spawn-environ"
-    with (
-        _main_module_hidden(),
-        dask.config.set({environment: dask.config.get(environment) | WORKER_ENVIRONMENT}),
-        LocalCluster(
+    with dask.config.set({environment: dask.config.get(environment) | WORKER_ENVIRONMENT}):
+        cluster = LocalCluster(
             n_workers=count,
+            worker_class=TidyNanny,
             threads_per_worker=1,
             memory_limit=local_resources()[1] // count,
             host="127.0.0.1",
@@ -139,19 +141,6 @@ def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
             scheduler_kwargs={"dashboard": items >= _FEWEST_FOR_DASHBOARD},
             silence_logs=logging.CRITICAL,
             preload=[f"{__package__}.preload", *dask.config.get("distributed.worker.preload")],
-        ) as cluster,
-    ):
+        )
+    with cluster:
         yield cluster
-
-
-@contextmanager
-def _main_module_hidden() -> Iterator[None]:
-    """New worker processes would run the user's script again, unless it guards its top level."""
-    main = vars(sys.modules["__main__"])
-    saved: dict[str, Any] = {name: main[name] for name in ("__spec__", "__file__") if name in main}
-    main["__spec__"] = None
-    main.pop("__file__", None)
-    try:
-        yield
-    finally:
-        main.update(saved)

@@ -26,6 +26,6 @@ def prestart_workers() -> None:
 
 
 def _end_server() -> None:
-    """With nothing to do, it may still be loading when the command ends."""
-    with suppress(OSError, AttributeError, TypeError):
+    """It may still be loading when the command ends. No public call stops it; left alone, it ends once loaded."""
+    with suppress(OSError, KeyError, AttributeError, TypeError):
         os.kill(vars(forkserver)["_forkserver"]._forkserver_pid, signal.SIGKILL)

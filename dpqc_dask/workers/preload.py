@@ -5,8 +5,11 @@ import threading
 from contextlib import suppress
 from typing import Any
 
+from .allocator import keep_freed_memory
+
 
 def dask_setup(worker: Any) -> None:
+    keep_freed_memory()
     # Ctrl-C reaches every process of the terminal's group; the driver alone decides how to stop.
     if threading.current_thread() is threading.main_thread():
         with suppress(ValueError):

@@ -20,6 +20,7 @@ from ..files.storage import PathLike, read_text
 from ..model.errors import UsageError, cause_of
 from ..model.strict import StrictModel, lower_keys
 from ..model.text import blaming, parse_toml
+from .allocator import KEEP_FREED_MEMORY
 from .fork_server import WORKER_ENVIRONMENT
 
 _ITEMS_PER_WORKER = 20  # fewer would not pay for a job's start
@@ -59,7 +60,7 @@ class ClusterFile(StrictModel):
 
     def options(self) -> dict[str, Any]:
         """For dask-jobqueue: a worker process with one thread for each core."""
-        exports = [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
+        exports = [f"export {name}={value}" for name, value in (WORKER_ENVIRONMENT | KEEP_FREED_MEMORY).items()]
         job = {"processes": self.job["cores"], "job_name": "dpqc"} | self.job
         job["job_script_prologue"] = [*exports, *job.get("job_script_prologue", [])]
         return job | {"scheduler_options": {"dashboard_address": "127.0.0.1:0"} | self.scheduler}

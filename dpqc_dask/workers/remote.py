@@ -7,7 +7,6 @@ from typing import Any
 from distributed import KilledWorker, WorkerPlugin, get_worker
 
 from ..store.locks import machine_id
-from .allocator import add_no_heaps
 from .batches import Job, Results, Sealed, run_batch
 
 
@@ -30,8 +29,6 @@ def _job(name: str) -> Job:
 def process_batch(name: str, items: Sealed, timeout: float, driver: str) -> Results:
     # An overdue item ends the process, which must never be the driver's own.
     in_driver = driver == f"{machine_id()} {os.getpid()}"
-    if not in_driver:
-        add_no_heaps()
     results = run_batch(_job(name), items.contents, None if in_driver else timeout)
     results.worker = get_worker().address
     return results

@@ -60,6 +60,7 @@ def test_shipped_files_make_a_job_script(name, job, directive, tmp_path, monkeyp
     for words in (directive, "--nthreads 1", "--nworkers 8", "export RAYON_NUM_THREADS=1"):
         assert words in script
     assert "export MALLOC_ARENA_MAX=1" in script
+    assert "export MALLOC_TOP_PAD_=" in script
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,13 @@
 """From the evidence of single volumes to a row for each site and day."""
 
 import math
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ...model.host import thread_warnings
 from .evidence import KINDS, Evidence, Piece
 
 ABOVE_DIP_M = 300  # snow falls about this far from the 0 C level before RH is lowest
@@ -24,7 +24,7 @@ class Day:
 
 
 def _median(maps: list[np.ndarray]) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a cell may never be seen
+    with thread_warnings("ignore"):  # a cell may never be seen
         return np.asarray(np.nanmedian(np.array(maps, np.float32), 0), np.float16)
 
 
