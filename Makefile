@@ -3,7 +3,7 @@ VENV ?= .venv
 DATA ?= $(or $(DPQC_TEST_DATA),../shared/data)
 FORMATS := level2 sigmet uf odim cfradial
 
-.PHONY: demo test test-lowest lint benchmark
+.PHONY: demo test test-quick test-lowest lint benchmark
 
 # The simulated campaign needs nothing. Where the real test files are present, they are run too.
 demo: $(VENV)/.installed
@@ -13,6 +13,10 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest -n 2 --dist worksteal
+
+# For use while working. tests/conftest.py says which tests are slow.
+test-quick: $(VENV)/.installed-dev
+	$(VENV)/bin/pytest -n 2 --dist worksteal -m "not slow"
 
 # With each direct dependency at the lower bound that pyproject.toml gives it.
 test-lowest:

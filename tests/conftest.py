@@ -1,4 +1,5 @@
 import gc
+import inspect
 import os
 import shutil
 
@@ -6,10 +7,11 @@ import dask
 import pytest
 import s3_server
 from hypothesis import HealthCheck, settings
-from support import REAL_FOLDERS, real_data, write_series
+from support import REAL_FOLDERS, ROOT, real_data, write_series
 from xarray.backends.file_manager import FILE_CACHE
 
 from dpqc_dask import reprocess
+from dpqc_dask.model.compiled import global_names
 from dpqc_dask.workers.clusters import LIGHT_UPKEEP
 
 settings.register_profile(
@@ -28,6 +30,28 @@ os.environ.update(
     AWS_CONFIG_FILE=os.devnull,
     PYART_QUIET="1",
 )
+
+
+# A test is slow if it is marked so, or if it uses one of these, unless it is marked quick.
+SLOW_TO_USE = {"real_data", "real_store", "subprocess", "client", "s3_session"}
+
+
+def names_reached(names, namespace, seen):
+    """The names, and those used by the fixtures and helpers under tests/ that they stand for."""
+    for name in set(names) - seen:
+        seen.add(name)
+        function = inspect.unwrap(namespace.get(name))
+        if inspect.isfunction(function) and function.__code__.co_filename.startswith(str(ROOT / "tests")):
+            names_reached(global_names(function.__code__), function.__globals__, seen)
+    return seen
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        used = names_reached([item.originalname, *item.fixturenames], vars(item.module), set())
+        if used & SLOW_TO_USE and not item.get_closest_marker("quick"):
+            item.add_marker("slow")
 
 
 def pytest_collection_finish():

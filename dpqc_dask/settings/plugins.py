@@ -114,7 +114,7 @@ def _shipped(name: str, members: Iterable[Any], modules: list[Any], *, as_loaded
         raise PluginError(f"the plugin {name} has no function marked with gate_test or derived_field")
     sourced = [module for module in modules if (getattr(module, "__file__", None) or "").endswith(".py")]
     by_value_already = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-    by_value = [m for m in modules if sys.modules.get(m.__name__) is m and m.__name__ not in by_value_already]
+    by_value = [m for m in modules if m.__name__ not in by_value_already and sys.modules.get(m.__name__) is m]
     files = tuple(
         dict.fromkeys([*(f.__code__.co_filename for f in functions), *(module.__file__ for module in sourced)])
     )

@@ -78,6 +78,7 @@ def test_explain_gives_the_reference_counts(tmp_path):
     assert is_colourful(tmp_path / "a.png")
 
 
+@pytest.mark.slow
 def test_explain_with_few_fields_and_with_all_steps(series):
     assert "skipped for lack of a field: rh" in explain(real_file("cfrad")).texts[0].get_text()
     legend = explain(min(series.iterdir()), overrides=["profile=enhanced"], sweep=1).axes[-1].get_legend()

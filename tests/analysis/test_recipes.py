@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from dpqc_dask.demo import run_demo
 from dpqc_dask.demo.simulation import MELTING_LEVEL_KM
@@ -9,6 +10,7 @@ from dpqc_dask.demo.simulation import MELTING_LEVEL_KM
 DOCS = Path(__file__).parents[2] / "docs"
 
 
+@pytest.mark.slow
 def test_the_recipes_run_and_find_what_was_simulated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_demo("dpqc-demo", workers=0)

@@ -183,6 +183,7 @@ def test_bad_variations(series, vary, message):
         whatif(series, vary, workers=0)
 
 
+@pytest.mark.slow
 def test_clutter_maps(tmp_path, store):
     folder = write_series(tmp_path / "in", 20, rays=720, gates=40, elevations=(1.5, 0.5))
     reprocess(folder, store, workers=0)

@@ -63,6 +63,7 @@ def test_the_demo_runs_from_an_installed_package(repository, tmp_path, way):
     assert made >= {".gz", ".nc", ".png", ".csv", ".html", ".txt"}
 
 
+@pytest.mark.quick
 def test_help_loads_nothing_heavy():
     script = f"import sys, dpqc_dask.cli; print([name for name in {HEAVY} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
@@ -74,11 +75,13 @@ def test_every_public_name_loads():
     assert all(callable(getattr(dpqc_dask, name)) for name in dpqc_dask.__all__)
 
 
+@pytest.mark.quick
 def test_the_driver_loads_neither_numba_nor_xarray():
     script = "import sys, dpqc_dask.run.reprocessing; print({'numba', 'xarray'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
+@pytest.mark.quick
 def test_shared_options_show_in_signatures_and_help():
     import dpqc_dask
 

@@ -4,8 +4,11 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 KERNELS = """
 import numpy as np
+import pytest
 from dpqc_dask.model.compiled import gufunc, jit
 
 @jit
@@ -37,6 +40,7 @@ def test_broken_cache_files_are_compiled_again(tmp_path):
         assert all(path.stat().st_size > keep for path in tmp_path.rglob(pattern))
 
 
+@pytest.mark.quick
 def test_other_internals_mean_no_cache(tmp_path):
     (tmp_path / "kernels.py").write_text(KERNELS)
     assert run(tmp_path, "from numba.core import caching; del caching.IndexDataCacheFile._data_name") == "4.0\n"

@@ -25,6 +25,8 @@ from dpqc_dask.model.errors import ReadError
 from dpqc_dask.model.sites import site_id
 from dpqc_dask.read.level2_records import records
 
+pytestmark = pytest.mark.quick  # so that the quick tests read every common format
+
 LEVEL2 = {  # sweeps and rays after merging, and whether the file ends early
     "KLBB": (9, 3960, False),
     "KLOT20210729": (16, 7560, False),
@@ -72,6 +74,7 @@ def assert_rays(sweep, radar, rays):
 
 
 @pytest.mark.parametrize("prefix", LEVEL2)
+@pytest.mark.slow
 def test_level2_agrees_with_pyart_by_both_decoders(prefix):
     path = real_file(prefix)
     volume = read_volume(path, level2_decoder="pyart")

@@ -123,6 +123,7 @@ def test_a_bad_window_is_not_saved(desk, catalog, change, scope, cause):
     assert catalog.read_text() == CATALOG
 
 
+@pytest.mark.slow
 def test_a_redo_gives_what_a_run_gives_and_keeps_what_only_the_command_line_said(catalog, store, tmp_path):
     (levels := tmp_path / "levels.csv").write_text("time,melting_level_km\n2013-05-20 12:00,2.5\n")
     (offsets := tmp_path / "offsets.csv").write_text("site,date,dr\nSIMA,2013-05-20,0.7\n")
@@ -148,6 +149,7 @@ def test_a_redo_gives_what_a_run_gives_and_keeps_what_only_the_command_line_said
     assert_same_stores(store, tmp_path / "before.zarr")
 
 
+@pytest.mark.slow
 def test_undo_takes_a_window_out_of_what_a_run_made_of_it_or_says_that_it_cannot(desk, catalog, store, tmp_path):
     reprocess(catalog, tmp_path / "before.zarr", workers=0)
     save(desk)
@@ -162,6 +164,7 @@ def test_undo_takes_a_window_out_of_what_a_run_made_of_it_or_says_that_it_cannot
 
 
 @pytest.mark.parametrize(("overrides", "end", "key"), [("cz.min=9", 60, "cz.min"), ((), 30, "sectors")])
+@pytest.mark.slow
 def test_a_window_that_was_overruled_or_edited_is_left_to_a_run(catalog, store, tmp_path, overrides, end, key):
     text = CATALOG.replace("cz.min = 7", "cz.min = 7\nsettings.sectors = [{azimuth = [20, 60]}]")
     catalog.write_text(text)
@@ -193,6 +196,7 @@ def test_a_run_meanwhile_shows_on_the_page(desk, catalog, store, tmp_path):
     assert [site["name"] for site in desk.opened(NOTHING)["sites"]] == ["SIMA", "SIMB"]
 
 
+@pytest.mark.slow
 def test_volumes_whose_source_is_gone_or_was_edited_stay_as_they_are(desk, series, store, catalog):
     stack = open_store(store)["SIMA/ppi_500m"].to_dataset().isel(time=[3])
     write_store(stack.assign(CZ=stack["CZ"] + 1), store, workers=0)
@@ -239,6 +243,7 @@ def _raw(tmp_path):
 
 
 @pytest.mark.parametrize("inputs", [_odd_names, _by_day, _bundle, _raw])
+@pytest.mark.slow
 def test_the_catalog_that_is_made_describes_the_store(inputs, tmp_path, store):
     source = inputs(tmp_path)
     reprocess(source, store, overrides=["sd.max=20", "sectors=[{azimuth=[1,9]}]"], workers=0)
