@@ -29,6 +29,7 @@ def patterns(tmp_path, store):
         ({"elevation": 0.5, "repeats": "all"}, [[0, -1], [0, 3]]),
     ],
 )
+@pytest.mark.slow
 def test_sweeps_are_picked_by_angle(options, numbers, patterns, store):
     stored, lazy = open_store(store, **options)[PATH], open_campaign(patterns, **options)[PATH]
     assert stored["sweep_number"].values.tolist() == lazy["sweep_number"].values.tolist() == numbers

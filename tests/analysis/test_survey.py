@@ -125,6 +125,7 @@ def test_a_sample_of_each_day_is_read_on_workers(tmp_path, client):
 
 
 @pytest.mark.parametrize("profile", ["paper", "enhanced", "auto"])
+@pytest.mark.slow
 def test_every_profile_warns_once_for_each_biased_site(tmp_path, store, profile):
     for site, bias in (("SIMA", 0), ("SIMB", -2)):
         for minutes in (0, 5):
@@ -184,6 +185,7 @@ def test_a_survey_adds_to_a_catalogs_table_and_may_be_that_table(tmp_path, store
     assert json.loads(stack["settings"].item())["calibration"] == {"dbz": 3, "dr": offset}
 
 
+@pytest.mark.slow
 def test_the_sample_finds_a_days_only_shower(tmp_path):
     (folder := tmp_path / "in").mkdir()
     for hour in range(6):

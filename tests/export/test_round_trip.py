@@ -5,6 +5,7 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -67,6 +68,7 @@ def assert_same(back, volume):
 
 @settings(max_examples=60)
 @given(volumes())
+@pytest.mark.slow
 def test_cfradial_and_uf(volume):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "uf").write_bytes(encode_uf(volume, list(SPANS)))

@@ -142,6 +142,7 @@ def test_files_that_are_not_one_volume_are_refused():
         (r"group.name = 'cycle(\d)'", [2, 2]),
     ],
 )
+@pytest.mark.slow
 def test_a_catalog_says_how_to_group(rule, sweeps, store, tmp_path):
     for minute in (0, 2, 5, 7):
         volume = small_volume(START + timedelta(minutes=minute), elevations=(0.5 + minute % 5,))

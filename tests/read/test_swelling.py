@@ -8,6 +8,7 @@ import tarfile
 import h5py
 import netCDF4
 import numpy as np
+import pytest
 from support import dpqc, small_volume, uf_bytes
 
 from dpqc_dask import read_volume, store_status
@@ -70,6 +71,7 @@ def test_each_is_refused_alone(series, store):
         assert words in causes[name]
 
 
+@pytest.mark.slow
 def test_what_users_bring_passes(tmp_path):
     data = uf_bytes(small_volume())
     for name, pack in (("gz", gzip.compress), ("bz2", bz2.compress)):

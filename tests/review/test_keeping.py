@@ -117,6 +117,7 @@ def test_a_catalog_that_changed_meanwhile_is_left_alone(desk, catalog):
         (SECTOR, {"start": "2014-01-01", "end": "2014-01-02"}, "no volume"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_window_is_not_saved(desk, catalog, change, scope, cause):
     with pytest.raises(UsageError, match=cause):
         save(desk, change, **scope)

@@ -40,6 +40,7 @@ def _without_rh(volume):
         ("echo in one place", "256° and 82 km", range(2, 12), lambda volume: _paint(volume, np.s_[127, 160:168])),
     ],
 )
+@pytest.mark.slow
 def test_what_is_planted_in_a_series_ranks_first(tmp_path, store, kind, text, places, spoil):
     times = [START + timedelta(minutes=5 * place) for place in range(12)]
     for place, time in enumerate(times):

@@ -132,6 +132,7 @@ def test_a_broken_archive_copy_gives_way_to_a_whole_one(store, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["day.tar", "day.tar.gz"])
+@pytest.mark.slow
 def test_tar_bundles(series, filled_store, tmp_path, name):
     (series / "checksums.md5").write_text("x")
     with tarfile.open(tmp_path / name, "w:gz" if name.endswith("gz") else "w") as bundle:

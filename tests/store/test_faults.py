@@ -236,6 +236,7 @@ def test_a_run_that_lost_its_lock_writes_no_more(series, store):
 
 
 @pytest.mark.parametrize("moment", ["make_way", "write_shards", "commit"])
+@pytest.mark.slow
 def test_a_run_that_is_stopped_past_its_lease_harms_nothing(series, filled_store, moment, monkeypatch):
     """It has just seen its claim when it stops, and another run does all its work before it goes on."""
     check, stopped = Fence.check, {}

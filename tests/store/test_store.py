@@ -104,6 +104,7 @@ def test_a_stack_can_be_written_again(filled_store, tmp_path):
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "copy.zarr")[["CZ", "qc_flags"]], stack[["CZ", "qc_flags"]])
 
 
+@pytest.mark.slow
 def test_a_store_grows_in_every_way(series, store, tmp_path):
     reprocess(series, store, workers=0)
     huge = small_volume(START + timedelta(days=1), elevations=tuple(0.5 + n for n in range(34)), rays=12, gates=2100)
@@ -128,6 +129,7 @@ def test_a_store_grows_in_every_way(series, store, tmp_path):
     assert stats(store, "site,day,elevation").equals(stats(tmp_path / "at_once.zarr", "site,day,elevation"))
 
 
+@pytest.mark.slow
 def test_more_volumes_than_a_chunk_of_the_tables(store, tmp_path):
     folder = write_series(tmp_path / "many", 530, elevations=(0.5,), rays=16, gates=8)
     reprocess(folder, store, end=START + timedelta(minutes=5 * 500), workers=0)
@@ -159,6 +161,7 @@ def test_values_saturate(store, tmp_path):
     assert float(cz.min()) == float(cz.max()) == pytest.approx(327.67)
 
 
+@pytest.mark.slow
 def test_a_replacement_leaves_nothing_of_the_old_result(series, store, tmp_path):
     reprocess(series, store, Settings(profile="enhanced"), workers=0)
     volume = small_volume()

@@ -85,6 +85,7 @@ def test_a_clean_store_is_whole_and_untouched(copy, clean, client):
 
 @pytest.mark.parametrize("harm", HARMS)
 @pytest.mark.parametrize("key", [f"{STACK}/CZ/c.0.0.0.0", "SIMA/ppi_250m/azimuth/c.0.0.0"])
+@pytest.mark.slow
 def test_a_damaged_shard(copy, clean, key, harm):
     HARMS[harm](copy / key)
     time = START + timedelta(minutes=5 * ("250m" in key))
@@ -128,6 +129,7 @@ def test_every_byte_of_a_shard_counts(copy):
         ("SIMA/ppi_250m/gate_counts/c.0.0.0.0", 1),
     ],
 )
+@pytest.mark.slow
 def test_damaged_tables_and_metadata(copy, clean, key, redone, harm):
     HARMS[harm](copy / key)
     assert not verify_store(copy, quick=True, workers=0).whole
