@@ -199,6 +199,7 @@ def test_an_error_names_the_plugin_and_its_line(body, cause, series, filled_stor
     assert before.items() <= objects_of(filled_store).items()
 
 
+@pytest.mark.slow
 def test_forty_tests_in_a_store_of_format_1(series, tmp_path):
     shutil.unpack_archive(ARCHIVE, tmp_path)
     store, path = (

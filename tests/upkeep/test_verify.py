@@ -139,6 +139,7 @@ def test_damaged_tables_and_metadata(copy, clean, key, redone, harm):
 @pytest.mark.parametrize(
     "lost", ["SIMA/zarr.json", f"{STACK}/finished/c.0", f"{STACK}/rain/c.0.0", "zarr.json", "SIMA", STACK]
 )
+@pytest.mark.slow
 def test_absence_is_not_emptiness(copy, clean, lost, tmp_path):
     shutil.rmtree(copy / lost) if (copy / lost).is_dir() else (copy / lost).unlink()
     before, later = objects_of(copy), write_series(tmp_path / "later", 1, start=START + timedelta(days=1), **SHAPE)
