@@ -85,6 +85,7 @@ def test_a_clean_store_is_whole_and_untouched(copy, clean, client):
 
 @pytest.mark.parametrize("harm", HARMS)
 @pytest.mark.parametrize("key", [f"{STACK}/CZ/c.0.0.0.0", "SIMA/ppi_250m/azimuth/c.0.0.0"])
+@pytest.mark.slow
 def test_a_damaged_shard(copy, clean, key, harm):
     HARMS[harm](copy / key)
     time = START + timedelta(minutes=5 * ("250m" in key))
@@ -128,6 +129,7 @@ def test_every_byte_of_a_shard_counts(copy):
         ("SIMA/ppi_250m/gate_counts/c.0.0.0.0", 1),
     ],
 )
+@pytest.mark.slow
 def test_damaged_tables_and_metadata(copy, clean, key, redone, harm):
     HARMS[harm](copy / key)
     assert not verify_store(copy, quick=True, workers=0).whole
@@ -137,6 +139,7 @@ def test_damaged_tables_and_metadata(copy, clean, key, redone, harm):
 @pytest.mark.parametrize(
     "lost", ["SIMA/zarr.json", f"{STACK}/finished/c.0", f"{STACK}/rain/c.0.0", "zarr.json", "SIMA", STACK]
 )
+@pytest.mark.slow
 def test_absence_is_not_emptiness(copy, clean, lost, tmp_path):
     shutil.rmtree(copy / lost) if (copy / lost).is_dir() else (copy / lost).unlink()
     before, later = objects_of(copy), write_series(tmp_path / "later", 1, start=START + timedelta(days=1), **SHAPE)
