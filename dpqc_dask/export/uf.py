@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.compiled import jit
 from ..model.errors import DpqcError
-from ..model.volume import Coded, Sweep, Volume
+from ..model.volume import Coded, Sweep, Volume, dense
 
 MISSING = -32768
 # RSL overruns its buffers beyond these.
@@ -179,6 +179,6 @@ def _fill_fields(
                 tables[key] = _words(name, values.table, fields[name]).view(np.uint16)
             _translate(values.codes, tables[key], framed.view(np.uint16), start + 1)
         elif values is not None:
-            word[:, start : start + count] = _words(name, values, fields[name])
+            word[:, start : start + count] = _words(name, dense(values), fields[name])
         word[:, start + count : start + gates] = MISSING
         at = start + gates

@@ -94,7 +94,9 @@ class _Field:
     def change(self, formula: Callable[[np.ndarray, Sweep], np.ndarray], note: str = "") -> None:
         for sweep in self.sweeps:
             gates = sweep.fields[self.name]
-            values = formula(gates.table if isinstance(gates, Coded) else gates, sweep).astype(np.float32)
+            values = formula(gates.table if isinstance(gates, Coded) else sweep.values(self.name), sweep).astype(
+                np.float32
+            )
             sweep.fields[self.name] = Coded(gates.codes, values) if isinstance(gates, Coded) else values
         self.measure()
         if note:

@@ -11,9 +11,9 @@ import numpy as np
 
 from .. import __version__
 from ..catalog.plan import Effective, Resolved
-from ..model.fields import FIELDS, field_bits
+from ..model.fields import FIELDS, field_bits, is_masked
 from ..model.flags import FURTHER, MEASURES, ROWS
-from ..model.volume import Coded, Grid, Sweep, Volume
+from ..model.volume import Coded, Grid, Sparse, Sweep, Volume
 from ..read import REVISIONS
 from ..settings import Settings
 from ..steps.dealias import volume as dealias
@@ -111,10 +111,22 @@ def pack_judged(volume: Volume, origins: Mapping[str, str], columns: Row, *, wit
         packer.count(sweep, verdict, sweep is lowest)
         if with_gates:
             fields: Any = {name: floats.fields[name] for name in sweep.fields if not name.startswith(MASK_PREFIX)}
-            packer.add(fields, verdict, np.zeros((sweep.rays, sweep.gates), np.uint16))
+            packer.add(fields, verdict, _without_values(sweep, fields))
         else:
             packer.sweeps += 1
     return _sealed(volume, packers)
+
+
+def _without_values(sweep: Sweep, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Flags that mask only the gates in which no masked field has a value. They let the packing skip most rays."""
+    empty, done = np.ones(sweep.rays * sweep.gates, np.uint16), set()
+    for name in filter(is_masked, fields):
+        if not isinstance(gates := sweep.fields[name], Sparse):
+            empty &= np.isnan(fields[name]).ravel()
+        elif id(gates.places) not in done:
+            empty[gates.places] = 0
+            done.add(id(gates.places))
+    return empty.reshape(sweep.rays, sweep.gates)
 
 
 class Further(NamedTuple):

@@ -8,7 +8,6 @@ from importlib.metadata import version
 from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
-import dask.array
 import numpy as np
 import xarray as xr
 
@@ -24,10 +23,10 @@ from ..steps.custom import Shipped
 from ..steps.kernel import is_lazy
 from ..steps.pipeline import finish_volume, judge
 from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
-from ..store.layout import RAY_COORDS
 from .checksums import as_text, checksum_of
 from .form import CHECKSUM, FIELD_NAMES, FLAGS, TALLY
 from .judging import (
+    NO_ALTITUDE,
     earlier_edits,
     further_tests,
     is_regular,
@@ -118,7 +117,7 @@ def apply_qc(
         if reach and not (range_in_metres(sweep) <= np.float32(reach * 1000)).any():
             raise UsageError("the data hold no gates within max_range_km")
         if is_regular(sweep):
-            results[path] = judged_stack(sweep, resolved, reach, partial(_outputs, sweep, known))
+            results[path] = judged_stack(sweep, resolved, reach)
         else:
             judged[path] = _judge(sweep, resolved, reach, known)
     _finish_volumes([piece for pieces in judged.values() for piece in pieces])
@@ -227,27 +226,6 @@ def _judge(sweep: xr.Dataset, resolved: list[Resolved], reach: float | None, kno
     return pieces
 
 
-def _outputs(stack: xr.Dataset, known: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
-    """The attributes of the variables that these settings give, found from a graph that is never computed."""
-    first = stack[[name for name in FIELDS if name in stack]]
-    blank = {
-        name: xr.Variable(own.dims, dask.array.empty((1,) * own.ndim, dtype=own.dtype))
-        for name, own in first.variables.items()
-        if name in (*FIELDS, *RAY_COORDS) or (is_lazy(own) and own.dtype.kind != "O")
-    }
-    small = {name: own[(slice(1),) * own.ndim] for name, own in first.variables.items() if name not in blank}
-    if not is_lazy(altitude := stack.variables["altitude"]):
-        small["altitude"] = altitude.min(skipna=False)  # for the warning that one is missing
-    piece = _judge_one(xr.Dataset(blank | small, attrs=stack.attrs), settings, known)
-    _finish_volumes([piece])
-    result = _result(*piece)
-    return {
-        str(name): result[name].attrs
-        for name in result
-        if name in FIELDS or name not in (*first.variables, "qc_height")
-    }
-
-
 def _described(pieces: list[_Judged], given: xr.Dataset, root: xr.Dataset) -> xr.Dataset:
     """The result, with the provenance that a sweep of ours has in its attributes."""
     result, settings = _joined(pieces), pieces[0].verdict.settings
@@ -352,7 +330,7 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         raise UsageError("a sweep needs a dimension of rays, and ranges that increase")
     altitude = known["altitude"] if known["altitude"] is not None else variables.get("altitude")
     if altitude is None or (not is_lazy(altitude) and np.isnan(altitude).any()):
-        warn("the data give no altitude, so beam heights count from sea level; pass altitude=")
+        warn(NO_ALTITUDE)
         altitude = 0.0
     origin = variables.get("source_format", known["origin"])
     mode = variables["sweep_mode"].values if "sweep_mode" in variables else sweep.attrs.get("sweep_mode", "")

@@ -51,6 +51,7 @@ class VolumePiece:
 
     volume: Volume | None = None
     sweeps: dict[tuple[Grid, int], Held] = field(default_factory=dict)  # by their place along `sweep`
+    _values: dict[tuple[Grid, int], dict[str, Any]] = field(default_factory=dict)
 
     def value(self, name: str, place: Place, untouched: Collection[str] = ()) -> Any:
         if self.volume is None or (held := self.sweeps.get((place.grid, place.sweep))) is None:
@@ -58,12 +59,12 @@ class VolumePiece:
         volume, sweep = self.volume, held.sweep
         if name == CHECKSUM:
             return as_text(checksum_of(volume, sweep, held.whole, held.edits, untouched))
-        own = {TALLY: held.tally, "skipped_tests": sweep.skipped_tests, DEALIAS_SKIPPED: sweep.dealias_skipped}
-        own |= {"n_sweeps": sum(grid == place.grid for grid, _ in self.sweeps)} | ray_values(sweep) | sweep.fields
-        if name in own or "range" in array_of(name).dims:
-            return own.get(name)
-        value = (volume.attrs | describe(volume, [sweep])).get(name)
-        return value[0] if isinstance(value, list) else value
+        if (key := (place.grid, place.sweep)) not in self._values:
+            row = {name: own[0] if isinstance(own, list) else own for name, own in describe(volume, [sweep]).items()}
+            row |= {TALLY: held.tally, "skipped_tests": sweep.skipped_tests, DEALIAS_SKIPPED: sweep.dealias_skipped}
+            row["n_sweeps"] = sum(grid == place.grid for grid, _ in self.sweeps)
+            self._values[key] = volume.attrs | row | ray_values(sweep) | sweep.fields
+        return self._values[key].get(name)
 
     def __sizeof__(self) -> int:
         """So that dask's workers know what they hold. Most fields take one or two bytes a gate."""

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from dask.task_spec import Task
 
 from .. import __version__
 from ..catalog.plan import READING_KEYS, Effective, Resolved
-from ..model.errors import UsageError
+from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, is_masked
 from ..model.flags import DEALIAS_SKIPPED, widened
 from ..model.volume import Gates, Sparse, Sweep, Volume
@@ -23,13 +23,14 @@ from ..settings import Settings
 from ..settings.model import recalled
 from ..steps.custom import Shipped
 from ..steps.dr_level import empty_histogram
-from ..steps.pipeline import finish_volume, for_volume_steps
+from ..steps.pipeline import fields_after, finish_volume, for_volume_steps
 from ..steps.scan import Verdict
 from .checksums import UNKNOWN, as_text, extent_of, sweep_edits
 from .form import CHECKSUM, FIELD_NAMES, TALLY, array_of, decoded_dtype, stack_variable
 from .graphs import Held, OnDemand, Pieces, Place, VolumePiece, padded
 from .unstacking import Form, Unstacked, Unstacker, Values, sweep_of, volume_of
 
+NO_ALTITUDE = "the data give no altitude, so beam heights count from sea level; pass altitude="
 _NEEDED = ("time", "settings", "n_gates", "altitude", "phase_period", "source_format", "sweep_number")
 
 
@@ -105,17 +106,17 @@ def is_regular(stack: xr.Dataset) -> bool:
     )
 
 
-def judged_stack(
-    stack: xr.Dataset, resolved: Sequence[Resolved], max_range_km: float | None,
-    outputs_of: Callable[[Settings], Mapping[str, Mapping[str, Any]]],
-) -> xr.Dataset:  # fmt: skip
-    """`resolved` has each volume's settings. `outputs_of` gives the attributes of the QC's variables."""
+def judged_stack(stack: xr.Dataset, resolved: Sequence[Resolved], max_range_km: float | None) -> xr.Dataset:
+    """`resolved` has each volume's settings."""
     form = Form.of(stack[[name for name in FIELDS if name in stack]], stack.attrs["sweep_mode"], is_padded=True)
     form = replace(form, tests=Form.of(stack[["qc_flags"]], "", is_padded=True).tests) if "qc_flags" in stack else form
     unstacker, distinct = Unstacker(stack, form), [own.settings for own in dict.fromkeys(resolved)]
-    outputs: dict[str, Mapping[str, Any]] = {}
-    for settings in {(tuple(step.name for step in one.active_steps), one.cz.source): one for one in distinct}.values():
-        outputs |= outputs_of(settings)
+    for source in {settings.cz.source for settings in distinct} - {"auto", *form.fields}:
+        raise UsageError(f"cz.source is {source}, but the data have only {', '.join(form.fields)}")
+    if stack["altitude"].chunks is None and stack["altitude"].isnull().any():
+        warn(NO_ALTITUDE)
+    fields = dict.fromkeys(name for settings in distinct for name in fields_after(settings, form.fields))
+    further = {step.name: step.attrs for settings in distinct for step in settings.steps if step.attrs}
     tests = tuple(dict.fromkeys(name for settings in distinct for name in further_tests(settings)))
     chunks = stack.variables[next(iter(form.fields))].chunksizes.get("sweep", ())
     by_sweep = len(chunks) > 1 and not any(step.run_on_volume for own in distinct for step in own.active_steps)
@@ -123,18 +124,14 @@ def judged_stack(
 
     result = stack.isel(range=slice(form.grid.gates_within(form.gates, max_range_km))) if max_range_km else stack
     sizes = {dim: result.sizes.get(dim, 1) for dim in array_of("DZ").dims}
-    names = [*outputs, "recorded_fields", CHECKSUM, TALLY]
+    names = [*fields, "qc_flags", *["qc_restored"] * any(settings.runs("protect") for settings in distinct)]
+    names += ["skipped_tests", *[DEALIAS_SKIPPED] * ("VC" in fields), "recorded_fields", CHECKSUM, TALLY]
     arrays = judging.lazily(names, sizes) if unstacker.is_lazy else judging.at_once(names, sizes)
     variables = {}
     for name, values in arrays.items():
-        variable = stack_variable(
-            name,
-            values,
-            tests,
-            {name: outputs[name]} if name in outputs and name not in ("qc_flags", "skipped_tests") else {},
-        )
+        variable = stack_variable(name, values, tests, further)
         variables[name] = variable.isel({dim: 0 for dim in variable.dims if dim not in stack.dims})
-    result = result.drop_vars(["qc_restored", DEALIAS_SKIPPED], errors="ignore")
+    result = result.drop_vars({"qc_restored", DEALIAS_SKIPPED, *form.fields} - set(names), errors="ignore")
     result = result.assign(variables | label_variables(stack, resolved))
     return with_field_names(result)
 

@@ -1,5 +1,6 @@
 """The one path through the quality control: settings and a scan in, flags and derived fields out."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import reduce
 from operator import and_, or_
@@ -54,6 +55,18 @@ def judge(scan: Scan, settings: StepSettings, qc_height_km: Any, *, flags_only: 
     names = ["CZ"] if flags_only else dict.fromkeys([*FIELDS, *verdict.fields])
     verdict.fields = {name: verdict.fields[name] for name in names if name in verdict.fields}
     return verdict
+
+
+def fields_after(settings: StepSettings, recorded: Collection[str]) -> list[str]:
+    """What `judge` and `finish_volume` give from those fields, for a lazy result that must know it beforehand."""
+    source = settings.kd.source
+    has_kd = ("KD" in recorded and source != "regression") or ("PH" in recorded and source != "file")
+    made = {*recorded, "CZ", *["SD"] * ("PH" in recorded)} - {"KD"} | ({"KD"} if has_kd else set())
+    names = [name for name in FIELDS if name in made]
+    for step in settings.active_steps:
+        if step.attrs and all(need in names for need in step.needs):
+            names.append(step.name)
+    return names
 
 
 def finish_volume(verdicts: list[Verdict], settings: StepSettings) -> None:

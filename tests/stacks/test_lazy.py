@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from support import assert_same_stores, no_compute, real_file, small_volume, stacks_of, write_uf
 
-from dpqc_dask import DpqcWarning, Settings, apply_qc, open_campaign, open_store, reprocess
+from dpqc_dask import DpqcWarning, Settings, apply_qc, open_campaign, open_store, read_volume, reprocess
 from dpqc_dask.model.errors import ReadError, UsageError
 from dpqc_dask.model.fields import FIELDS
 from dpqc_dask.read import level2
@@ -105,6 +105,21 @@ def test_any_chunking_gives_the_same(series, chunks, settings):
             settings,
         )
     xr.testing.assert_identical(lazy.compute(), apply_qc(stack, settings))
+
+
+@pytest.mark.parametrize("left_out", [[], ["PH"], ["VR", "RH"]])
+@pytest.mark.parametrize(
+    "changes", [{}, {"kd.source": "file"}, {"profile": "enhanced", "dealias.enabled": True, "auto_score.enabled": True}]
+)
+def test_a_stack_gets_the_fields_that_each_of_its_sweeps_would(series, changes, left_out):
+    settings, path = Settings().updated(changes), min(series.iterdir())
+    stack = apply_qc(open_campaign(path)["SIMA/ppi_500m"].to_dataset().drop_vars(left_out), settings)
+    tree = apply_qc(read_volume(path).map_over_datasets(lambda s: s.drop_vars(left_out, errors="ignore")), settings)
+    sweep = tree["sweep_1"]
+    gridded = [name for name in stack if "range" in stack[name].dims]
+    assert set(gridded) == {name for name in sweep.data_vars if "range" in sweep[name].dims}
+    for name in gridded:
+        np.testing.assert_array_equal(stack[name][0, 1], sweep[name], err_msg=name)
 
 
 def test_broken_files(series, tmp_path):

@@ -53,6 +53,17 @@ def test_an_edited_export_never_passes_for_the_stores(stack, filled_store, tmp_p
     assert len(export_uf(filled_store, tmp_path, workers=0).written) == 6
 
 
+def test_lazy_stacks_give_the_values_of_the_store(series, filled_store, tmp_path):
+    def cz(path):
+        with open(path, "rb") as file:
+            radar = pyart.io.read_uf(io.BytesIO(gzip.decompress(file.read())), file_field_names=True)
+        return radar.fields["CZ"]["data"]
+
+    ours = sorted(export_uf(apply_qc(open_campaign(series)), tmp_path / "a", workers=0).written)
+    theirs = sorted(export_uf(filled_store, tmp_path / "b", workers=0).written)
+    np.testing.assert_allclose(cz(ours[3]).filled(np.nan), cz(theirs[3]).filled(np.nan), atol=0.011)
+
+
 def test_pictures_of_a_slice(series, tmp_path):
     lazy = apply_qc(open_campaign(series))[PATH].to_dataset()
     (path,) = plot_store(lazy[["CZ"]].isel(time=0, sweep=[1]), tmp_path).written
