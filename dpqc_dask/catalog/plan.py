@@ -13,8 +13,9 @@ from ..model.text import blaming
 from ..model.times import iso
 from ..read.settings import ReadSettings
 from ..settings import Settings
-from ..settings.layers import Layer, merged
+from ..settings.layers import Layer, merged, nested
 from ..settings.model import settings_class
+from ..settings.render import flattened
 from ..steps.custom import Shipped
 from .melting import MeltingLevels
 from .schedules import Offsets, Overpasses
@@ -98,6 +99,7 @@ class Plan:
     melting: MeltingLevels | None = None
     overpasses: Overpasses | None = None
     plugins: tuple[Shipped, ...] = ()
+    _replaced: dict[int, dict[str, list[Any]]] = field(default_factory=dict)  # by window and key, in a review
     _resolved: dict[Any, Resolved] = field(default_factory=dict)
     _windows_by_day: dict[Any, list[int]] = field(default_factory=dict)
 
@@ -116,6 +118,14 @@ class Plan:
         for resolved in self._resolved.values():
             resolved.settings.warn_of_idle_limits()
 
+    def add_windows(self, windows: list[Window]) -> None:
+        self.windows, self._resolved, self._windows_by_day = [*self.windows, *windows], {}, {}
+        self.check()
+
+    def yield_to_review(self, replaced: dict[int, dict[str, list[Any]]]) -> None:
+        """An override gives way to a window that was saved to replace that very value. A new value still wins."""
+        self._replaced, self._resolved = replaced, {}
+
     @staticmethod
     def _check_id(resolved: Resolved, common: Settings) -> None:
         if resolved.settings.radar.id != common.radar.id:
@@ -130,8 +140,22 @@ class Plan:
             table = self.base
             for layer in (*layers, *(self.windows[number].settings for number in windows)):
                 table = merged(table, layer, add_sectors=True)
-            self._resolved[key] = Resolved(settings_class(self.plugins).checked(merged(table, self.overrides)))
+            settings = settings_class(self.plugins).checked(table := merged(table, self.overrides))
+            if self.overrides and (reviewed := [number for number in windows if number in self._replaced]):
+                settings = settings.checked(self._as_reviewed(table, settings, reviewed))
+            self._resolved[key] = Resolved(settings)
         return self._resolved[key]
+
+    def _as_reviewed(self, table: Layer, settings: Settings, windows: list[int]) -> Layer:
+        values = flattened(json.loads(settings.model_dump_json()))
+        keys = [
+            key
+            for key in flattened(self.overrides)
+            if any(values.get(key) in self._replaced[number].get(key, ()) for number in windows)
+        ]
+        for own in (flattened(self.windows[number].settings) for number in windows):
+            table = merged(table, nested({key: own[key] for key in keys if key in own}), add_sectors=True)
+        return table
 
     def _at(self, site: str, time: datetime) -> Resolved:
         day = time.date()

@@ -17,14 +17,21 @@ if TYPE_CHECKING:
 
 _Output = Annotated[str | None, typer.Option("--output", "-o", metavar="STORE", help="A path or URL.")]
 _DryRun = Annotated[bool, typer.Option("--dry-run", help="Only count volumes and bytes.")]
+_Review = Annotated[
+    str | None, typer.Option("--review", metavar="FILE", help="The store's review file, if it has moved or is new.")
+]
+_NoReview = Annotated[bool, typer.Option("--no-review", help="Leave out what was saved in reviews of the store.")]
 
 
 @takes(o.Requesting, o.Computing)
 def run(
-    inputs: o.Inputs, output: _Output = None, dry_run: _DryRun = False, force: o.Force = False, **options: Any
-) -> None:
+    inputs: o.Inputs, output: _Output = None, dry_run: _DryRun = False, force: o.Force = False,
+    review: _Review = None, no_review: _NoReview = False, **options: Any,
+) -> None:  # fmt: skip
     """Quality control radar files or a raw store into a Zarr store. Typing it again finishes or updates the work."""
-    _process(inputs, output, dry_run, force, options, raw=False)
+    if review and no_review:
+        raise UsageError("give either --review or --no-review")
+    _process(inputs, output, dry_run, force, options | {"review": review or not no_review}, raw=False)
 
 
 @takes(o.Requesting, o.Computing, without=("soundings", "calibration", "plugins"))
@@ -56,8 +63,12 @@ def _preview(inputs: list[str], output: str | None, request: dict[str, Any], for
     from ..catalog.inputs import Request, gather
     from ..files.storage import Folder
     from ..run.preview import preview
+    from ..run.reprocessing import use_reviews
 
-    loads = preview(gather(inputs, picked(Request, request)), Folder(output) if output else None, force, raw=raw)
+    campaign, store = gather(inputs, picked(Request, request)), Folder(output) if output else None
+    if store and not raw:
+        use_reviews(store, campaign, request["review"])
+    loads = preview(campaign, store, force, raw=raw)
     rows = [(site, load.volumes, load.bytes, load.to_do) for site, load in loads.items()]
     total = ("total", *(sum(row[column] for row in rows) for column in (1, 2, 3)))  # type: ignore[misc]
     say_table(

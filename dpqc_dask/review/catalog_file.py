@@ -9,6 +9,7 @@ from datetime import datetime
 from typing import Any
 
 from ..catalog.inputs import check_sites
+from ..catalog.reviews import default_location, found_at, known_reviews
 from ..catalog.toml import SHIPPED, Catalog, Window, catalog_location
 from ..files import disk
 from ..files.storage import Folder, Options, PathLike, absolute, attempt, is_remote
@@ -20,10 +21,10 @@ from ..settings.render import flattened, toml_value
 
 
 def location_for(store: Folder, given: PathLike | None) -> str:
-    """Without a name, it lies beside a local store, or for a remote one in the current folder."""
+    """Without a name, it is the one that the store was last reviewed into, or a new one."""
     if given is None:
-        stem = re.sub(r"\.zarr$", "", store.url, flags=re.IGNORECASE)
-        given = (stem.rpartition("/")[2] if store.remote else stem) + ".review.toml"
+        known = (found_at(store, review) for review in reversed(known_reviews(store)))
+        given = next(filter(None, known), None) or default_location(store)
     name = os.fspath(given)
     location = catalog_location(name) or absolute(name)
     if location.startswith(f"{SHIPPED}/"):

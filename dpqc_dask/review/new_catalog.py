@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from ..catalog.raw_stores import raw_store_in
 from ..catalog.recorded import SOURCE_COLUMNS, recorded_files, recorded_rule
+from ..catalog.reviews import AS_STORED
 from ..files.storage import Folder, Options
 from ..model.errors import UsageError
 from ..model.selection import Selection
@@ -41,7 +42,9 @@ def catalog_of(store: Folder, source_options: Options) -> str:
     sites = {site: sorted(volumes, key=lambda volume: volume.time) for site, volumes in sites.items()}
     everything = [volume for volumes in sites.values() for volume in volumes]
     values = {text: _values(text) for text in {volume.settings for volume in everything}}
-    lines = ["# Made by dpqc review, from what the store records. Give it to dpqc run in place of the files."]
+    lines = [
+        "# Made by dpqc review, from what the store records. Every run into the store uses the windows saved here."
+    ]
     if any(volume.sounding for volume in everything):
         lines.append('# The store was made with soundings. Name them here before a run: soundings = "..."')
     if any(plugin_values(text) for text in values):
@@ -58,7 +61,7 @@ def catalog_of(store: Folder, source_options: Options) -> str:
         for text, group in groupby(volumes, key=lambda volume: volume.settings):
             if rest := _shared([values[text]], common | own):
                 times = [str(volume.time) for volume in group]
-                scope = {"note": "as the store has it", "sites": [site], "start": times[0], "end": times[-1]}
+                scope = {"note": AS_STORED, "sites": [site], "start": times[0], "end": times[-1]}
                 windows.append(("[[windows]]", scope | {"settings": rest}))
     for heading, table in (*tables, *windows):
         lines += ["", heading, *window_lines(table)] if table else []

@@ -6,6 +6,7 @@ import threading
 from datetime import datetime
 from typing import Any
 
+from ..catalog.reviews import remember
 from ..catalog.toml import Scope, Window
 from ..files.storage import Folder, Options, PathLike
 from ..model.errors import ConflictError, StoreError, UsageError, cause_of, suggestion
@@ -147,6 +148,7 @@ class Desk:
                 lambda: catalog_of(self.store, self.sources.options),
                 self._differing,
             )
+            remember(self.store, self.file.location, self.file.windows, found)
             self._saved.append((next(self._serials), found))
             self.wishes.remember(self._due())
             self.redoing = None
@@ -162,6 +164,8 @@ class Desk:
         with self._changing:
             self._require_free()
             self.file.require_unchanged()
+            if self.file.windows:
+                remember(self.store, self.file.location, self.file.windows)
             self.refresh(frozenset(due.site for due in self._due()))  # a run may have done some
             self._start(self._due())
         return self.state(request)
@@ -174,6 +178,7 @@ class Desk:
                 last = described(self.file.edits[-1].window)
                 raise ConflictError(f"another tab has changed the catalog. Its last window is now: {last}")
             window, (_, found) = self.file.undo(), self._saved.pop()
+            remember(self.store, self.file.location, self.file.windows)
             left = sum(one[2] not in found and not self.wishes.is_known(*one) for one in self._covered(window))
             self._start([one for one in self._due() if one.redone and window.covers(one.site, one.time)])
         return self.state(Nothing()) | {"left": left}

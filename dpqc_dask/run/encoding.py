@@ -19,6 +19,7 @@ from ..settings import Settings
 from ..steps.dealias import volume as dealias
 from ..steps.dr_level import central_value, count_light_precipitation, empty_histogram
 from ..steps.lone_echo import LoneEcho
+from ..steps.lost_rain import LostRain
 from ..steps.pipeline import finish_volume, for_volume_steps, judge
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
@@ -60,11 +61,12 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
     settings = effective.settings
     steps = {step.name: Further(step.origin, step.attrs) for step in settings.active_steps if step.is_further}
     packers, lowest = _packers(volume, effective.columns() | origin, steps), volume.lowest_ppi()
-    late = [step for step in settings.active_steps if step.run_on_volume]
+    late, lost = [step for step in settings.active_steps if step.run_on_volume], LostRain()
     for grid, sweeps in volume.by_grid().items():
         packer, waiting = packers[grid], []
         for sweep in sweeps:
             verdict = judge_sweep(volume, sweep, effective)
+            lost.add(verdict)
             packer.count(sweep, verdict, sweep is lowest)
             packer.add({name: values.data for name, values in verdict.fields.items()}, verdict, verdict.flags.data)
             waiting += [for_volume_steps(verdict)] if late else []
@@ -72,7 +74,7 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
         for index, verdict in enumerate(waiting):
             for step in late:
                 packer.add_late(index, step.name, verdict)
-    return _sealed(volume, packers)
+    return _sealed(volume, packers, lost.culprit)
 
 
 def pack_raw(volume: Volume, columns: Row) -> PackedVolume:
@@ -146,8 +148,8 @@ def _packers(volume: Volume, columns: Row, steps: dict[str, Further]) -> "dict[G
     return {grid: _Packer(volume, sweeps, steps, row) for grid, sweeps in volume.by_grid().items()}
 
 
-def _sealed(volume: Volume, packers: "dict[Grid, _Packer]") -> PackedVolume:
-    remarks = Remarks(volume.unmatched_names, volume.spare_files, volume.slow_decoder)
+def _sealed(volume: Volume, packers: "dict[Grid, _Packer]", lost_rain: str = "") -> PackedVolume:
+    remarks = Remarks(volume.unmatched_names, volume.spare_files, volume.slow_decoder, lost_rain)
     rows = [Part(grid, packer.finished_row()) for grid, packer in packers.items()]
     return seal(PackedVolume(volume.site, volume.time, rows, [dict(p.arrays) for p in packers.values()], remarks))
 

@@ -6,10 +6,11 @@ from ..catalog.inputs import Campaign, plan_for
 from ..catalog.listing import Item
 from ..catalog.plan import Plan
 from ..files.storage import Folder, concurrently
-from ..model.errors import DpqcError, ReadError
+from ..model.errors import DpqcError, ReadError, warn
 from ..model.volume import Volume
 from ..read.decode import read_outline
 from ..store.raw import load_raw
+from .changes import settings_changes
 from .ledger import Ledger
 
 UNREADABLE = "(unreadable)"
@@ -53,6 +54,9 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False, *, ra
     ledger.raw = raw
     inputs = {item.name: item for item in campaign.items}
     known = [(item, *ledger.standing(item, campaign.plans, inputs)) for item in campaign.items]
+    redone_items = [item for item, standing, _ in known if standing == "due" or (force and standing != "unwanted")]
+    if store and not raw and (changes := settings_changes(store, ledger, campaign, redone_items, force)):
+        warn(changes)
     due = ledger.volumes_of([item for item, standing, _ in known if standing == "due"], campaign, None)
     redone = {source.name for item in due for source in item.files}
     sites = {item.name: site for item, _, site in known}

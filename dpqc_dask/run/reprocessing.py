@@ -1,15 +1,20 @@
 """`reprocess` and `ingest`: from files into a store."""
 
+import logging
 import time
 from typing import Any
 
-from ..catalog.inputs import Inputs, Request, gather
+from ..catalog.inputs import Campaign, Inputs, Request, gather
+from ..catalog.reviews import add_reviews, adopt
 from ..files.storage import Folder, Options, PathLike
 from ..model.options import picked, takes
 from ..settings import Settings
+from ..store import metadata
 from ..workers.clusters import Compute
 from ..workers.dispatch import Progress
 from .runner import Run, Summary, require_kind
+
+log = logging.getLogger(__name__)
 
 
 @takes(Request, Compute)
@@ -22,6 +27,7 @@ def reprocess(
     storage_options: Options = None,
     force: bool = False,
     progress: Progress | None = None,
+    review: PathLike | bool = True,
     **options: Any,
 ) -> Summary:
     """Quality control all volumes of the inputs into a store, as `dpqc run` does.
@@ -29,9 +35,12 @@ def reprocess(
     Volumes whose source and settings are unchanged are skipped. Files that fail are listed in the
     summary and never stop the rest. It runs on `client`, else on the current dask client, else on a
     local cluster; `workers=0` runs in this process.
+
+    The windows that were saved in a review of the store apply too. `review` names another file of them, or with
+    False leaves them out.
     """
     return _run(
-        inputs, Folder(store, storage_options), force, progress, options | {"settings": settings}, client, False
+        inputs, Folder(store, storage_options), force, progress, options | {"settings": settings}, client, False, review
     )
 
 
@@ -55,10 +64,20 @@ def _run(
     options: dict[str, Any],
     client: Any,
     raw: bool,
+    review: PathLike | bool = False,
 ) -> Summary:
     started, compute = time.monotonic(), picked(Compute, options, client=client)
     require_kind(store, raw)  # before a long listing
     campaign = gather(inputs, picked(Request, options))
     for plan in campaign.plans if raw else ():
         plan.melting, plan.offsets = None, {}
-    return Run(store, campaign, force, progress, raw).complete(compute, started)
+    use_reviews(store, campaign, review)
+    if not isinstance(review, bool):
+        metadata.create(store)
+        adopt(store, review)
+    return Run(store, campaign, force, progress, raw, tells_changes=not raw).complete(compute, started)
+
+
+def use_reviews(store: Folder, campaign: Campaign, review: PathLike | bool) -> None:
+    for location, windows in add_reviews(store, campaign.plans, review).items():
+        log.info(f"using {windows} reviewed window{'s' * (windows > 1)} from {location}; --no-review leaves them out")

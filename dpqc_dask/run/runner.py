@@ -15,6 +15,7 @@ from ..files.storage import Folder
 from ..model.errors import DpqcError, StoreError, UsageError, redact, warn
 from ..model.flags import KEPT_ROW, skip_warning, tests_in
 from ..model.times import iso
+from ..steps.lost_rain import LEAST_KEPT
 from ..store import metadata
 from ..store.contents import Contents, rank
 from ..store.fence import claims
@@ -25,8 +26,10 @@ from ..store.writer import SiteWriter
 from ..workers.batches import Failure
 from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Batch, Dispatcher, Progress
+from .changes import settings_changes
 from .dr_bias import DrLevels
 from .ledger import Ledger, Stored
+from .positions import Position, shared_positions
 from .tasks import IngestJob, Order, QcJob, write_batch
 
 _EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
@@ -55,12 +58,19 @@ class Summary:
     seconds: float = 0.0
     skipped_further: Counter[str] = field(default_factory=Counter)  # steps without a bit of their own
     dr_biases: dict[str, str] = field(default_factory=dict)  # by site, the warning that its DR is biased
+    lost_rain: dict[tuple[str, str], list[datetime]] = field(default_factory=dict)  # by site and test
     edited: int = 0  # volumes that were left as they are, because the store has an edited version of them
 
 
 def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
     if names := [*tests_in(summary.skipped_tests), *summary.skipped_further]:
         yield skip_warning(names)
+    for (site, test), times in summary.lost_rain.items():
+        yield (
+            f"{len(times)} volumes of {site}, from {iso(min(times))} on, keep under {LEAST_KEPT:.0%} of their strong, "
+            f"well-correlated echo, most of which the test '{test}' removed; check the settings, the calibration "
+            "and the fields with dpqc explain"
+        )
     if summary.edited:
         yield f"{summary.edited} volumes in the store were edited, and are left as they are; --force replaces them"
     if summary.without_sounding:
@@ -90,7 +100,17 @@ def require_kind(store: Folder, raw: bool) -> None:
 
 
 class Run:
-    def __init__(self, store: Folder, campaign: Campaign, force: bool, progress: Progress | None, raw: bool) -> None:
+    def __init__(
+        self,
+        store: Folder,
+        campaign: Campaign,
+        force: bool,
+        progress: Progress | None,
+        raw: bool,
+        *,
+        tells_changes: bool = False,
+    ) -> None:
+        self.tells_changes, self.positions = tells_changes, dict[str, Position]()
         self.store, self.campaign, self.force, self.progress, self.raw = store, campaign, force, progress, raw
         self.summary, self.dr_levels = Summary(), DrLevels()
         self.locks = Locks(store)
@@ -128,7 +148,7 @@ class Run:
         summary.seconds, summary.dr_biases = time.monotonic() - started, self.dr_levels.warnings()
         if summary.outside_selection >= len(self.campaign.items) and not summary.processed:
             raise UsageError("no volume of the inputs fits the chosen sites and times")
-        for message in _cautions(summary, self.campaign):
+        for message in (*_cautions(summary, self.campaign), *shared_positions(self.store, self.positions)):
             warn(message)
         return summary
 
@@ -188,6 +208,8 @@ class Run:
             else:
                 self.current.append(item)
         self.summary.edited = len(edited)
+        if self.tells_changes and (changes := settings_changes(self.store, ledger, self.campaign, due, self.force)):
+            warn(changes)
         return due
 
     def _volumes(self, due: list[Item], workers: Workers, timeout: float) -> list[Item]:
@@ -305,6 +327,9 @@ class Run:
         earlier = [(s.site, s.time) for s in self.ledger.by_source.get(item.name, ()) if s not in superseded]
         summary.moved += bool(earlier) and (volume.site, volume.time) not in earlier
         summary.sites[volume.site] += 1
+        self.positions[volume.site] = Position(*(volume.row[name] for name in Position._fields))
+        if culprit := volume.remarks.lost_rain:
+            summary.lost_rain.setdefault((volume.site, culprit), []).append(volume.time)
         summary.partial += volume.row["partial"]
         summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
         for part in volume.parts:

@@ -36,6 +36,7 @@ class Remarks(NamedTuple):
     unmatched_names: tuple[str, ...] = ()
     spare_files: int = 0
     slow_decoder: bool = False
+    lost_rain: str = ""  # the test that removed almost all of its sure precipitation
 
 
 @dataclass

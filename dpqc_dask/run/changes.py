@@ -1,0 +1,94 @@
+"""What a run is about to change in the settings of stored volumes."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+from ..catalog.inputs import Campaign, plan_for
+from ..catalog.listing import Item
+from ..catalog.plan import Effective
+from ..files.storage import Folder
+from ..settings import Settings
+from ..settings.model import plugin_values
+from ..settings.render import flattened, toml_value
+from ..store.table import site_rows
+from .ledger import Ledger, Stored
+
+_LONGEST_VALUE = 40
+
+
+def settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: Iterable[Item], force: bool) -> str:
+    """A message on the volumes that these items would replace with other settings, or nothing."""
+    pairs: Counter[tuple[str, str, str]] = Counter()
+    wanted: dict[str, Effective] = {}
+    for item, stored in _replaced(ledger, campaign, items, force):
+        plan = plan_for(item, campaign.plans, stored.site, stored.time)
+        if plan and (effective := plan.effective(stored.site, stored.time)).id != stored.settings_id:
+            wanted.setdefault(effective.id, effective)
+            pairs[stored.site, stored.settings_id, effective.id] += 1
+    recorded = {
+        settings_id: (text, height)
+        for site in {site for site, _, _ in pairs}
+        for rows in site_rows(store, site, ("settings_id", "settings", "qc_height"))
+        for settings_id, text, height in zip(
+            *(rows.columns[n] for n in ("settings_id", "settings", "qc_height")), strict=True
+        )
+    }
+    changes: dict[str, Counter[str]] = defaultdict(Counter)
+    for (_, old, new), volumes in pairs.items():
+        if old in recorded:
+            for key, change in _differences(*recorded[old], wanted[new]).items():
+                changes[key][change] += volumes
+    lines = [
+        f"  {key}{next(iter(own)) if len(own) == 1 else ', by several values'}: {_volumes(own.total())}"
+        for key, own in sorted(changes.items())
+    ]
+    return (
+        "\n".join([f"this run changes the settings of {_volumes(pairs.total())} in the store:", *lines])
+        if lines
+        else ""
+    )
+
+
+def _replaced(ledger: Ledger, campaign: Campaign, items: Iterable[Item], force: bool) -> Iterable[tuple[Item, Stored]]:
+    """Each once, however many files and stacks it has. Files that have moved are known by their site and time."""
+    found, by_time = {}, None
+    for item in items:
+        rows = ledger.by_source.get(item.name, [])
+        if not rows and item.time:
+            if by_time is None:
+                by_time = {(one.site, one.time): [one] for own in ledger.by_source.values() for one in own}
+            rows = by_time.get((item.site or "", item.time), [])
+        found |= {(one.site, one.time, one.content_id): (item, one) for one in rows if force or not one.edited}
+    return found.values()
+
+
+def _differences(text: str, height: float, effective: Effective) -> dict[str, str]:
+    old, new = _values(text), _values(effective.resolved.text)
+    found = {
+        key: f" from {_told(old.get(key))} to {_told(new.get(key))}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    }
+    if abs(height - effective.qc_height) > 1e-6 and "qc_height.km" not in found:
+        found["the QC height"] = f" from {height:.3g} km to {effective.qc_height:.3g} km"
+    return found or {"the sounding, or the code of the QC or of a plugin": ""}
+
+
+def _values(text: str) -> dict[str, Any]:
+    """With the defaults of settings that are newer than the text."""
+    return flattened(json.loads(Settings.recorded(text).model_dump_json())) | plugin_values(text)
+
+
+def _told(value: Any) -> str:
+    if value is None:
+        return "unset"
+    text = toml_value(value)
+    if isinstance(value, list) and (not value or isinstance(value[0], dict) or len(text) > _LONGEST_VALUE):
+        return f"{len(value)} {'entry' if len(value) == 1 else 'entries'}"
+    return text
+
+
+def _volumes(count: int) -> str:
+    return f"{count:,} volume{'s' * (count != 1)}"

@@ -1,0 +1,45 @@
+"""How much of the echo that is surely precipitation a volume keeps. A wrong offset, limit or field shows in that."""
+
+import numpy as np
+
+from ..model.compiled import jit
+from ..model.flags import KEPT_ROW, ROWS
+from .scan import Verdict
+
+STRONG_DBZ, PURE_RH = 25.0, 0.97
+LEAST_KEPT = 0.1
+_IN_A_ROW = 8  # such gates, which clutter seldom gives
+_EVERY_RAY = 4
+_FEWEST_GATES = 100  # on those rays
+
+
+@jit
+def _count(dbz: np.ndarray, rh: np.ndarray, flags: np.ndarray, counts: np.ndarray) -> None:
+    for ray in range(0, dbz.shape[0], _EVERY_RAY):
+        run = 0
+        for gate in range(dbz.shape[1]):
+            run = (run + 1) * ((dbz[ray, gate] >= STRONG_DBZ) & (rh[ray, gate] >= PURE_RH))
+            if run >= _IN_A_ROW:
+                row = 0
+                while row < KEPT_ROW and not np.int64(flags[ray, gate]) >> row & 1:
+                    row += 1
+                counts[row] += 1
+
+
+class LostRain:
+    def __init__(self) -> None:
+        self.counts = np.zeros(len(ROWS), np.int64)
+
+    def add(self, verdict: Verdict) -> None:
+        """By the values as recorded, since a calibration may be what is wrong."""
+        recorded = verdict.scan.fields
+        name = next((name for name in ("DZ", "ZT", "CZ") if name in recorded), None)
+        if name and "RH" in recorded:
+            _count(recorded[name].values, recorded["RH"].values, verdict.flags.values, self.counts)
+
+    @property
+    def culprit(self) -> str:
+        """The test that removed most of that echo, if almost none is kept."""
+        if (total := self.counts.sum()) < _FEWEST_GATES or self.counts[KEPT_ROW] >= LEAST_KEPT * total:
+            return ""
+        return ROWS[int(self.counts.argmax())].replace("unused", "auto or a plugin")
