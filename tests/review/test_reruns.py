@@ -10,7 +10,7 @@ from dpqc_dask.errors import UsageError
 from dpqc_dask.review.requests import Nothing, Saving, Undoing
 from dpqc_dask.review.saving import Desk
 
-CHANGE = {"sectors": [{"azimuth": [30, 50]}], "values": ["rh.min=0.9"]}
+CHANGE = {"sectors": [{"azimuth": [30, 50]}], "rh.min": 0.9}
 
 
 def reviewed(store, catalog=None):
