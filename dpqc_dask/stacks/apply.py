@@ -1,44 +1,32 @@
 """`apply_qc`: the quality control for xarray objects."""
 
-import math
 import re
 from collections.abc import Mapping
-from functools import cache, partial, reduce
+from functools import cache, partial
 from importlib.metadata import version
-from itertools import groupby
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from ..catalog.plan import Effective, Resolved
+from ..catalog.plan import Resolved
 from ..model.errors import UsageError, warn
-from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, period_from_span
-from ..model.flags import DEALIAS_SKIPPED, skip_warning, widened
-from ..model.volume import variable_attrs
+from ..model.fields import FIELDS, REFLECTIVITIES, period_from_span
+from ..model.flags import DEALIAS_SKIPPED, skip_warning
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
 from ..settings import Settings, as_settings
 from ..settings.plugins import Plugins, load_plugins
 from ..steps.custom import Shipped
 from ..steps.kernel import is_lazy
-from ..steps.pipeline import finish_volume, judge
-from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
-from .checksums import as_text, checksum_of
-from .form import CHECKSUM, FIELD_NAMES, FLAGS, TALLY
+from .form import CHECKSUM
 from .judging import (
-    NO_ALTITUDE,
-    earlier_edits,
-    further_tests,
     is_regular,
     judged_stack,
-    label_variables,
-    qc_labels,
     settings_for,
-    step_origins,
-    with_field_names,
 )
+from .judging_arrays import Judged, finish_volumes, judge_arrays, result_of
 from .pyart_radars import is_radar, judged_radar
-from .trees import QC_LABELS, facts_of, unstacked
+from .trees import QC_LABELS, facts_of
 
 Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)
 
@@ -93,7 +81,7 @@ def apply_qc(
 
     top = data.root.to_dataset() if isinstance(data, xr.DataTree) else xr.Dataset()
     results: dict[str, xr.Dataset] = {}
-    judged: dict[str, list[_Judged]] = {}
+    judged: dict[str, list[Judged]] = {}
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             warn("these data have been quality controlled before, and any calibration of DR is in them")
@@ -119,9 +107,9 @@ def apply_qc(
         if is_regular(sweep):
             results[path] = judged_stack(sweep, resolved, reach)
         else:
-            judged[path] = _judge(sweep, resolved, reach, known)
-    _finish_volumes([piece for pieces in judged.values() for piece in pieces])
-    results |= {path: _described(pieces, sweeps[path], top) for path, pieces in judged.items()}
+            judged[path] = judge_arrays(sweep, resolved, reach, known)
+    finish_volumes([piece for pieces in judged.values() for piece in pieces])
+    results |= {path: result_of(pieces, sweeps[path], top) for path, pieces in judged.items()}
     _warn_of_skips(results)
     if isinstance(data, xr.Dataset):
         return results["."]
@@ -201,158 +189,6 @@ def _period(phases: list[xr.Variable]) -> Any:
     extremes = [extreme for phase in phases for extreme in (phase.min(), phase.max())]
     return xr.apply_ufunc(
         lambda *values: np.asarray(period_from_span([values])), *extremes, dask="parallelized", output_dtypes=[float]
-    )
-
-
-class _Judged(NamedTuple):
-    """A sweep, or the times of a stack that share their settings."""
-
-    sweep: xr.Dataset
-    verdict: Verdict
-
-
-def _judge(sweep: xr.Dataset, resolved: list[Resolved], reach: float | None, known: Mapping[str, Any]) -> list[_Judged]:
-    sweep = sweep.drop_vars(["qc_restored", DEALIAS_SKIPPED, CHECKSUM, TALLY], errors="ignore")
-    if reach:
-        sweep = sweep.isel(range=np.flatnonzero(range_in_metres(sweep) <= np.float32(reach * 1000)))
-    if "settings" in sweep.variables:
-        sweep = sweep.assign(label_variables(sweep, resolved))
-    pieces, start = [], 0
-    for own, run in groupby(resolved):
-        times = slice(start, start := start + len(list(run)))
-        pieces.append(
-            _judge_one(sweep if times == slice(0, len(resolved)) else sweep.isel(time=times), own.settings, known)
-        )
-    return pieces
-
-
-def _described(pieces: list[_Judged], given: xr.Dataset, root: xr.Dataset) -> xr.Dataset:
-    """The result, with the provenance that a sweep of ours has in its attributes."""
-    result, settings = _joined(pieces), pieces[0].verdict.settings
-    if FIELD_NAMES in result["range"].attrs:
-        return with_field_names(result)
-    if CHECKSUM not in given.attrs:
-        return result
-    result.attrs = {
-        name: value for name, value in result.attrs.items() if name not in (CHECKSUM, "skipped_tests", DEALIAS_SKIPPED)
-    }
-    try:
-        before = unstacked(given[[name for name in given if name in FIELDS or "range" not in given[name].dims]], root)
-    except UsageError:  # it is no longer on even gates
-        before = None
-    if before is None:
-        return result.assign_attrs(settings_id="")
-    volume, found = before
-    effective = Effective(Resolved(settings), volume.attrs["melting_level"], volume.attrs["sounding"])
-    result.attrs |= qc_labels(effective) | {TALLY: as_text({"steps": step_origins(settings)})}
-    made = [*pieces[0].verdict.fields, *FLAGS]
-    if found.checksum and (
-        after := unstacked(result[[n for n in result if n in made or "range" not in result[n].dims]], root)
-    ):
-        edits = earlier_edits(volume, found, "qc_flags" in given)
-        result.attrs[CHECKSUM] = as_text(checksum_of(after[0], after[1].sweep, found.checksum["whole"], edits))
-    return result
-
-
-def _finish_volumes(pieces: list[_Judged]) -> None:
-    together: dict[object, list[Verdict]] = {}
-    for sweep, verdict in pieces:
-        grid = verdict.scan.is_rhi, *verdict.scan.range.values[:2].tolist()
-        together.setdefault(id(verdict) if "sweep" in sweep.dims else grid, []).append(verdict)
-    for verdicts in together.values():
-        finish_volume(verdicts, verdicts[0].settings)
-
-
-def _joined(pieces: list[_Judged]) -> xr.Dataset:
-    results = [_result(*piece) for piece in pieces]
-    if len(results) == 1:
-        return results[0]
-    fills = {"qc_restored": np.uint16(0), DEALIAS_SKIPPED: False}
-    return xr.concat(
-        results, "time", data_vars="all", coords="minimal", compat="override", join="override", fill_value=fills
-    )
-
-
-def _judge_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> _Judged:
-    scan = _scan(sweep, known)
-    melting_level = sweep.variables.get("melting_level", xr.Variable((), known["facts"].get("melting_level", math.nan)))
-    qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
-    if settings.cz.source != "auto" and "recorded_fields" in sweep:
-        # The altitude passes through the check, so that no result can be computed without it.
-        scan.altitude = xr.apply_ufunc(
-            _require_source,
-            scan.altitude,
-            sweep.variables["recorded_fields"],
-            kwargs={"source": settings.cz.source},
-            dask="parallelized",
-            output_dtypes=[float],
-        )
-    return _Judged(sweep, judge(scan, settings, qc_height))
-
-
-def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
-    scan, settings, qc_height = verdict.scan, verdict.settings, verdict.qc_height_km
-    tests = further_tests(settings)
-    fields = {step.name: step.attrs for step in settings.steps if step.attrs}
-    gridded = verdict.masked_fields(in_place=True) | {"qc_flags": widened(verdict.flags, tests, verdict.further)}
-    if verdict.restored is not None:
-        gridded["qc_restored"] = verdict.restored
-    order = next(iter(scan.fields.values())).dims
-    results = {
-        name: xr.Variable(order, values.transpose(*order).data, variable_attrs(name, tests, fields))
-        for name, values in gridded.items()
-    }
-    skipped = widened((xr.Variable((), 0) + verdict.skipped).astype(np.uint16), tests, verdict.further_skipped)
-    results["skipped_tests"] = xr.Variable(skipped.dims, skipped.data, variable_attrs("skipped_tests", tests))
-    if "VC" in verdict.fields:
-        results[DEALIAS_SKIPPED] = xr.Variable((), False) | verdict.declined["VC"]
-    results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
-    if "settings" not in sweep.variables:
-        sweep = sweep.assign_attrs(settings=settings.model_dump_json())
-    others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
-    return xr.Dataset(
-        results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs
-    )
-
-
-def _require_source(altitude: np.ndarray, recorded: np.ndarray, source: str) -> np.ndarray:
-    """In a stack, a sweep without the field is padded with missing values, and would lose all its echo."""
-    if ((recorded & field_bits(REFLECTIVITIES) != 0) & (recorded & field_bits([source]) == 0)).any():
-        raise UsageError(f"cz.source is {source}, but some volumes of the stack lack that field")
-    return np.asarray(altitude + np.zeros(recorded.shape))
-
-
-def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
-    variables = sweep.variables
-    fields = {name: variables[name] for name in FIELDS if name in sweep.data_vars}
-    ray_dims = [dim for name in ("azimuth", "elevation") for dim in variables[name].dims]
-    if not ray_dims or (np.diff(variables["range"].values) <= 0).any():
-        raise UsageError("a sweep needs a dimension of rays, and ranges that increase")
-    altitude = known["altitude"] if known["altitude"] is not None else variables.get("altitude")
-    if altitude is None or (not is_lazy(altitude) and np.isnan(altitude).any()):
-        warn(NO_ALTITUDE)
-        altitude = 0.0
-    origin = variables.get("source_format", known["origin"])
-    mode = variables["sweep_mode"].values if "sweep_mode" in variables else sweep.attrs.get("sweep_mode", "")
-    times = variables.get("ray_time", variables.get("time"))
-    return Scan(
-        fields,
-        "ray" if "ray" in ray_dims else str(ray_dims[-1]),
-        range_in_metres(sweep),
-        variables["azimuth"].to_base_variable(),
-        variables["elevation"].to_base_variable(),
-        altitude,
-        variables.get("sweep_number") if known["number"] is None else known["number"],
-        variables.get("phase_period", known["period"]),
-        reduce(lambda a, b: a | b, (origin == name for name in STARTS_FROM_ZT)),
-        "rhi" in str(mode) or "elevation" in ray_dims,
-        variables.get("recorded_fields"),
-        {name: variables.get(name, known["root"].get(name)) for name in FACTS}
-        | {"sweep_fixed_angle": variables.get("sweep_fixed_angle", variables.get("fixed_angle"))},
-        None
-        if times is None or times.dtype.kind != "M"
-        else times.to_base_variable().astype("M8[ns]").astype(np.int64),
-        variables.get("ray_nyquist"),
     )
 
 
