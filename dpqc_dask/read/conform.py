@@ -1,12 +1,16 @@
 """A sweep from xradar, in our field names and with its no-data codes masked."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..model.errors import warn
 from ..model.fields import FIELDS, match_fields
+from .geometry import signed
+from .hdf import typical
 
 # xradar gives UF's fields names that mean something else in every other format.
 _UF_NAMES = {"ZT": "DBM", "DZ": "DBTH", "CZ": "DBZH"}
@@ -64,7 +68,15 @@ def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.D
     """The sweep with its fields renamed, as float32, and NaN wherever they hold no data."""
     if is_from_our_reader(sweep):  # it has none of xradar's quirks, even after `rename_fields`
         origin = "other"
-    names = match_fields(gridded_names(sweep), (_UF_NAMES if origin == "uf" else {}) | dict(custom))
+    else:
+        sweep = _with_horizon_rays(sweep)
+    chosen = (_UF_NAMES if origin == "uf" else {}) | _declared_names(sweep) | dict(custom)
+    names = match_fields(gridded_names(sweep), chosen, origin)
+    # What bears one of our names and means something else must not pass for ours, nor be overwritten.
+    strangers = [name for name in gridded_names(sweep) if name in FIELDS and name not in (*names.values(), *custom)]
+    if strangers:
+        sweep = sweep.rename_vars({name: f"{name}_in_file" for name in strangers})
+    names = {ours: theirs for ours, theirs in names.items() if not _is_unscalable(sweep, ours, theirs)}
     fields = {}
     for ours, theirs in names.items():
         field = sweep.variables[theirs]
@@ -76,12 +88,56 @@ def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.D
         empty = _no_data(field, ours, origin) if ours != theirs else None
         if empty is not None:
             field = field.where(~empty)
+        if ours != theirs and _is_fraction(sweep.variables[theirs], ours):
+            field = field * _nyquist(sweep)
         if field.dtype != np.float32:
             field = field.astype(np.float32)
         fields[ours] = xr.Variable(field.dims, field.data, FIELDS[ours].attrs)
     if all(ours == theirs and fields[ours].data is sweep.variables[ours].data for ours, theirs in names.items()):
         return sweep
     return sweep.drop_vars(names.values()).assign(fields)
+
+
+def _declared_names(sweep: xr.Dataset) -> dict[str, str]:
+    """A DR that says what it is, whatever the names around it."""
+    attrs = sweep.variables["DR"].attrs if "DR" in sweep.variables else {}
+    meaning = f"{attrs.get('standard_name')} {attrs.get('long_name')}".lower().replace("_", " ")
+    return {"DR": "DR"} if "differential reflectivity" in meaning else {}
+
+
+def _with_horizon_rays(sweep: xr.Dataset) -> xr.Dataset:
+    """xradar puts an RHI's ray from 359.8 to 0.2 degrees at 180, far from all the others."""
+    elevation = sweep.variables.get("elevation")
+    if elevation is None or elevation.ndim != 1 or elevation.chunks:
+        return sweep
+    angles = elevation.values
+    turned = abs(angles - 180) < 1
+    others = signed(angles[~turned])
+    if not (0 < turned.sum() <= 2 < others.size and abs(others).max() < 170 and abs(others).min() < 2):
+        return sweep
+    return sweep.assign_coords(elevation=(elevation.dims, np.where(turned, angles - 180, angles), elevation.attrs))
+
+
+def _is_fraction(field: xr.Variable, name: str) -> bool:
+    """Whether its codes are IRIS's of one byte, which span -1 to 1 times the Nyquist velocity."""
+    coding = field.encoding | field.attrs
+    if name not in ("VR", "SW") or "scale_factor" not in coding:
+        return False
+    one_byte = np.dtype(coding.get("dtype", field.dtype)) == np.uint8 or coding.get("_FillValue") in (255, 256)
+    ends = np.array([1, 255]) * float(coding["scale_factor"]) + float(coding.get("add_offset", 0))
+    return bool(one_byte and 0.98 <= abs(ends).max() <= 1.02)
+
+
+def _nyquist(sweep: xr.Dataset) -> float:
+    return typical(sweep["nyquist_velocity"].values) if "nyquist_velocity" in sweep.variables else math.nan
+
+
+def _is_unscalable(sweep: xr.Dataset, ours: str, theirs: str) -> bool:
+    # The width is a fraction of one PRF's Nyquist velocity, and xradar does not tell whether there were two.
+    if ours == theirs or not _is_fraction(sweep.variables[theirs], ours) or (ours == "VR" and _nyquist(sweep) > 0):
+        return False
+    warn(f"{theirs} is a fraction of a Nyquist velocity that these data do not give, and is not used; try read_volume")
+    return True
 
 
 def _no_data(field: xr.Variable, name: str, origin: str) -> xr.Variable | None:

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import combinations
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .plausible import checked
 from .services import CHUNK, identity_by_name
 from .settings import ReadSettings
 from .source import Source, read_sources
+from .sweep_files import are_of_two_volumes
 from .wrapping import FORMATS, recognise, unwrap
 
 Files = Mapping[str, bytes]  # by the names of their sources
@@ -53,7 +55,8 @@ def _require_one_volume(files: Files, settings: ReadSettings) -> None:
     identities = [
         identity_by_name(name) or parse(data, name, settings, with_gates=False).identity for name, data in files.items()
     ]
-    if None in identities or len({identity.key for identity in identities if identity}) > 1:
+    known = [identity for identity in identities if identity]
+    if None in identities or any(a.key != b.key or are_of_two_volumes(a, b) for a, b in combinations(known, 2)):
         raise ReadError(f"its {len(files)} files are not one volume; list those that are, or use open_campaign")
 
 
@@ -99,7 +102,7 @@ def decode(
             raise ReadError(f"its part {_file_name(name)}: {error}" if len(files) > 1 else str(error)) from None
     if len({_file_name(name) for name in parts}) == len(parts):
         parts = {_file_name(name): part for name, part in parts.items()}
-    return _named(joined(parts, with_gates=with_gates), settings, site)
+    return _named(joined(parts, settings.fields, with_gates=with_gates), settings, site)
 
 
 def parse(data: bytes, name: str, settings: ReadSettings, *, with_gates: bool, level2_decoder: str = "auto") -> Volume:
@@ -135,14 +138,17 @@ def parse(data: bytes, name: str, settings: ReadSettings, *, with_gates: bool, l
 
             masks = settings.reading.valid_range
             volume = read_cfradial(data, custom, allowance, with_gates=with_gates, valid_range=masks)
+        elif kind == "rainbow":
+            from .rainbow import read_rainbow
+
+            volume = read_rainbow(data, custom, allowance, with_gates=with_gates)
         else:
             from . import vendors
 
             if kind == "furuno":
                 volume = vendors.read_furuno(data, _file_name(name), custom, allowance, with_gates=with_gates)
             else:
-                read = vendors.read_gamic if kind == "gamic" else vendors.read_rainbow
-                volume = read(data, custom, allowance, with_gates=with_gates)
+                volume = vendors.read_gamic(data, custom, allowance, with_gates=with_gates)
         volume.partial |= cut_short
         return _tidied(volume, settings)
 

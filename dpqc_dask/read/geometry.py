@@ -91,6 +91,16 @@ def signed(angle: np.ndarray) -> np.ndarray:
     return np.where(angle > 180, angle - 360, np.where(angle < -180, angle + 360, angle))
 
 
+def middle_angles(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Halfway from start to stop, by the shorter way round."""
+    return start + signed(stop - start) / 2
+
+
+def median_angle(angles: np.ndarray) -> float:
+    """Of angles that lie close together, even if on both sides of north."""
+    return float(np.median(angles[0] + signed(angles - angles[0])))
+
+
 def nearest_rays(wanted: np.ndarray, available: np.ndarray, reach: float | None = None) -> np.ndarray:
     """For each wanted angle the nearest available ray, or -1 where none is within reach."""
     order = np.argsort(available, kind="stable")

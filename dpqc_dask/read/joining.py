@@ -7,20 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.errors import ReadError
+from ..model.fields import match_fields
 from ..model.sites import site_id
 from ..model.volume import SWEEP_NUMBERS, VOLUME_NUMBERS, Sweep, Volume
 from .geometry import SAME_ANGLE, Moment, nearest_rays, on_one_grid, taken
 from .limits import check_shapes
+from .sweep_files import radar_ids
 
 _SAME_PLACE_DEGREES = 0.01
 _LONGEST_VOLUME = np.timedelta64(1, "h")
 _SAME_START = np.timedelta64(2, "s")
 
 
-def joined(parts: Mapping[str, Volume], *, with_gates: bool = True) -> Volume:
+def joined(parts: Mapping[str, Volume], custom: Mapping[str, str], *, with_gates: bool = True) -> Volume:
     """`parts` are by file name. The result does not depend on their order."""
     if len(parts) == 1:
         return next(iter(parts.values()))
+    parts = _with_preferred_fields(parts, custom)
     ranked = sorted(parts, key=lambda name: (-sum(s.rays * len(s.fields) for s in parts[name].sweeps), name))
     _check_together(parts, ranked)
     fullest = parts[ranked[0]]
@@ -46,9 +49,7 @@ def joined(parts: Mapping[str, Volume], *, with_gates: bool = True) -> Volume:
         for correction in part.corrections:
             volume.note(correction)
     # Services give the radar's full name in some files only.
-    volume.site = max(
-        (parts[name] for name in ranked), key=lambda p: (bool(p.site), len(p.identity.ids if p.identity else ()))
-    ).site
+    volume.site = max((parts[name] for name in ranked), key=lambda p: (bool(p.site), len(radar_ids(p.identity)))).site
     if len(volume.sweeps) > len(fullest.sweeps):
         numbered = len({sweep.number for sweep in volume.sweeps}) == len(volume.sweeps)
         volume.sweeps.sort(
@@ -56,6 +57,25 @@ def joined(parts: Mapping[str, Volume], *, with_gates: bool = True) -> Volume:
         )
     check_shapes([(sweep.rays, sweep.gates) for sweep in volume.sweeps])
     return volume
+
+
+def _with_preferred_fields(parts: Mapping[str, Volume], custom: Mapping[str, str]) -> dict[str, Volume]:
+    """Where two files give a sweep's field under two names, as PhiDP and uPhiDP, the choice is as within one file."""
+    parts = {name: replace(part, sweeps=list(map(replace, part.sweeps))) for name, part in parts.items()}
+    offers: dict[str, list[tuple[str, Sweep, Volume]]] = {}
+    for part in parts.values():
+        for sweep in part.sweeps if part.source_format != "sigmet" else ():  # its types have no rival names
+            for ours, theirs in match_fields(sweep.source_names, custom, part.source_format).items():
+                if ours in sweep.fields:
+                    offers.setdefault(ours, []).append((theirs, sweep, part))
+    for ours, rivals in offers.items():
+        for theirs, sweep, part in rivals:
+            others = {name for name, other, _ in rivals if name != theirs and _is_same_turn(sweep, other)}
+            best = match_fields({theirs, *others}, custom, part.source_format).get(ours) if others else None
+            if best in others and best.lower() != theirs.lower():
+                sweep.fields = {name: gates for name, gates in sweep.fields.items() if name != ours}
+                part.unused = part.unused | {theirs: part.units.get(ours, "")}
+    return parts
 
 
 def _start(sweep: Sweep) -> np.datetime64:
@@ -69,7 +89,7 @@ def _check_together(parts: Mapping[str, Volume], ranked: list[str]) -> None:
         if part.source_format != first.source_format or part.source_format == "level2":
             raise ReadError(f"{both} are not parts of one volume: they are of two formats, or each is a whole one")
         apart = max(abs(part.latitude - first.latitude), abs(part.longitude - first.longitude)) > _SAME_PLACE_DEGREES
-        if first.identity and part.identity and first.identity.ids and part.identity.ids:
+        if first.identity and part.identity and radar_ids(first.identity) and radar_ids(part.identity):
             other_radar = first.identity.names_another_radar(part.identity)
         else:
             other_radar = bool(first.site and part.site) and site_id(first.site) != site_id(part.site)

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..model.errors import ReadError
-from ..model.volume import Coded, Gates, Grid, Identity, Sweep, Volume
-from .geometry import placeholder, signed
+from ..model.volume import Coded, Gates, Grid, Sweep, Volume
+from .geometry import middle_angles, placeholder, signed
 from .hdf import hdf5_file, numbers, text, typical
 from .level2_records import SPEED_OF_LIGHT
 from .limits import Allowance, check_shapes
 from .naming import chosen_names
+from .sweep_files import odim_identity
 
 _IDS = ("NOD", "RAD", "WMO", "PLC")
+_FREQUENCIES = (1e9, 1.5e11)  # Hz: L band to beyond W band
 Attributes = dict[str, Any]
 
 
@@ -39,19 +41,18 @@ def read_odim(data: bytes, custom: Mapping[str, str], allowance: Allowance, *, w
             latitude=_number(first, "lat"),
             longitude=_number(first, "lon"),
             altitude=_number(first, "height"),
-            wavelength=_wavelength(first),
             beam_width_h=_number(first, "beamwH", "beamwidth"),
             beam_width_v=_number(first, "beamwV", "beamwidth"),
             scan_name=text(first.get("task", "")),
         )
+        volume.wavelength = _wavelength(volume, first)
         for group, attrs in scans:
             if sweep := _sweep(volume, group, attrs, custom, allowance, with_gates):
                 volume.sweeps.append(sweep)
-        # By the standard, the files of one volume share its nominal time.
         nominal = text(root.get("date", "")) + text(root.get("time", ""))
         if nominal and volume.sweeps:
-            key = f"odim {nominal} {volume.latitude:.3f} {volume.longitude:.3f} {volume.sweeps[0].grid.mode}"
-            volume.identity = Identity(key, tuple((name, ids[name]) for name in _IDS[:3] if name in ids))
+            radar = tuple((name, ids[name]) for name in _IDS[:3] if name in ids)
+            volume.identity = odim_identity(volume, nominal, int(_number(first, "scan_index", default=0)), radar)
         return volume
 
 
@@ -78,12 +79,22 @@ def _required(attrs: Attributes, group: Any, *keys: str) -> float:
     return value
 
 
-def _wavelength(attrs: Attributes) -> float:
-    return (
-        _number(attrs, "wavelength") / 100
-        if "wavelength" in attrs
-        else SPEED_OF_LIGHT / (_number(attrs, "frequency") or math.nan)
-    )
+def _wavelength(volume: Volume, attrs: Attributes) -> float:
+    if (centimetres := _number(attrs, "wavelength", default=0)) != 0:
+        return centimetres / 100
+    frequency = _number(attrs, "frequency") or math.nan
+    # Radars span less than a factor of 1,000, so only one unit can fit.
+    for unit, hertz in (("kHz", 1e3), ("MHz", 1e6), ("GHz", 1e9)):
+        if _FREQUENCIES[0] <= frequency * hertz <= _FREQUENCIES[1]:
+            volume.note(f"its frequency, {frequency:g}, is in {unit}")
+            return SPEED_OF_LIGHT / (frequency * hertz)
+    return SPEED_OF_LIGHT / frequency
+
+
+def _note_malfunction(volume: Volume, attrs: Attributes) -> None:
+    if text(attrs.get("malfunc", "")).lower() in ("true", "1", "1.0"):
+        message = " ".join(text(attrs.get("radar_msg", "")).split())[:200]
+        volume.note(f"the radar reports a malfunction{f' ({message})' * bool(message)}, and its data are as recorded")
 
 
 def _sweep(
@@ -96,6 +107,8 @@ def _sweep(
             quantities.setdefault(quantity, (member["data"], own))
     if not quantities:
         return None
+    if with_gates:
+        _drop_unmeasured_phase(quantities, allowance)
     names = chosen_names(volume, dict.fromkeys(quantities, ""), custom)
     used = [quantities[name] for name in names.values()] or list(quantities.values())[:1]
     shapes = {array.shape for array, _ in used}
@@ -113,8 +126,9 @@ def _sweep(
     fields: dict[str, Gates] = {}
     for ours, theirs in names.items():
         array, own = quantities[theirs]
+        _note_malfunction(volume, own)
         allowance.take(array.shape, array.chunks)
-        if (values := _gates(array, own) if with_gates else placeholder(rays, gates)) is not None:
+        if (values := _gates(array, own, ours) if with_gates else placeholder(rays, gates)) is not None:
             fields[ours] = values
     rhi = "elangle" not in attrs or text(attrs.get("product", "")) == "RHI"
     fixed_angle = _required(attrs, group, *(("az_angle", "azangle", "elangle") if rhi else ("elangle",)))
@@ -131,7 +145,18 @@ def _sweep(
     return sweep
 
 
-def _gates(array: Any, attrs: Attributes) -> Gates | None:
+def _drop_unmeasured_phase(quantities: dict[str, tuple[Any, Attributes]], allowance: Allowance) -> None:
+    """UPHIDP is preferred, so an empty one would hide PHIDP."""
+    if {"UPHIDP", "PHIDP"} <= quantities.keys():
+        array, attrs = quantities["UPHIDP"]
+        allowance.take(array.shape, array.chunks)
+        blanks = [float(np.ravel(attrs.get(key, math.nan))[0]) for key in ("nodata", "undetect")]
+        # Its first ray nearly always settles it.
+        if all(np.isin(array[rays], blanks).all() for rays in (slice(1), slice(None))):
+            del quantities["UPHIDP"]
+
+
+def _gates(array: Any, attrs: Attributes, name: str) -> Gates | None:
     """None for a quantity that is `nodata` throughout, and so was not measured."""
 
     def code(key: str, default: float) -> float:
@@ -149,6 +174,14 @@ def _gates(array: Any, attrs: Attributes) -> Gates | None:
         values = raw.astype(float) * code("gain", 1) + code("offset", 0)
         return np.where((raw == nodata) | (raw == undetect), np.nan, values).astype(np.float32)
 
+    if name in ("VR", "SW") and codes.dtype.kind != "f" and codes.itemsize > 1:
+        # IRIS's codes of one byte, widened to make room for `nodata`. Only their true span shows the check of
+        # plausibility that they are fractions of the Nyquist velocity.
+        widened = nodata in (255, 256) or text(attrs["quantity"]) == "W"
+        if widened and ((codes >= 0) & (codes <= 256) | (codes == nodata)).all():
+            table = np.full(1 << 16, np.nan, np.float32)
+            table[:257] = decoded(np.arange(257))
+            return Coded(np.where(codes == nodata, 257, codes).astype(np.uint16), table)
     if codes.dtype.kind == "f" or codes.itemsize > 2:
         return decoded(codes)
     native = codes.astype(codes.dtype.newbyteorder("="), copy=False)
@@ -183,7 +216,7 @@ def _middles(attrs: Attributes, rays: int, start_key: str, stop_key: str, centre
         return _per_ray(attrs, rays, centre_key)
     if stop is None:
         stop = start + (np.median(signed(np.diff(start))) if rays > 1 else 0)
-    return start + signed(stop - start) / 2
+    return middle_angles(start, stop)
 
 
 def _angles(group: Any, attrs: Attributes, rays: int, fixed: float, rhi: bool) -> tuple[np.ndarray, np.ndarray]:

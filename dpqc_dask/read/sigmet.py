@@ -15,7 +15,7 @@ import numpy as np
 from ..model.errors import ReadError
 from ..model.volume import Coded, Gates, Grid, Sweep, Volume
 from .codes import CORRUPT, expand_sigmet_rays
-from .geometry import placeholder, signed
+from .geometry import middle_angles, placeholder
 from .limits import check_bytes, check_shapes
 
 _RECORD_WORDS = 3072
@@ -175,7 +175,7 @@ def _read_sweep(
         fields[name] = Coded(codes, _table(kind, wavelength_cm, nyquist, single_prf_nyquist))
 
     angles = heads[present, :4] * (360 / 65536)
-    azimuth, elevation = (angles[:, :2] + signed(angles[:, 2:] - angles[:, :2]) / 2).T
+    azimuth, elevation = middle_angles(angles[:, :2], angles[:, 2:]).T
     start, start_milliseconds = _sweep_start(data_headers[0], header["minutes_west"])
     if kinds[0] == _EXTENDED_HEADER:
         milliseconds = rays[0, present, 6:8].copy().view("<i4")[:, 0] + start_milliseconds

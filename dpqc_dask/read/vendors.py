@@ -1,4 +1,4 @@
-"""Rainbow 5, GAMIC and Furuno, through xradar. In all three, code 0 is missing, which xradar does not always mask."""
+"""GAMIC and Furuno, through xradar. In both, code 0 is missing, which xradar does not always mask."""
 
 import gc
 import math
@@ -11,61 +11,37 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
 import xradar  # noqa: F401  (brings the engines)
 
-from ..model.errors import ReadError
+from ..model.errors import DpqcError, ReadError
 from ..model.host import thread_warnings
-from ..model.volume import Coded, Gates, Identity, Sweep, Volume
-from .geometry import even_grid, placeholder, signed
+from ..model.volume import Coded, Gates, Sweep, Volume
+from .geometry import even_grid, middle_angles, placeholder
 from .hdf import HDF5_LOCK, hdf5_file, text, typical
 from .level2_records import SPEED_OF_LIGHT
 from .limits import Allowance, check_shapes
 from .naming import chosen_names
 
 Names = Mapping[str, str]
-_LONGEST_XML = 8 << 20
 
 
-def read_rainbow(data: bytes, custom: Names, allowance: Allowance, *, with_gates: bool) -> Volume:
-    end = data.find(b"</volume>", 0, _LONGEST_XML)
+@contextmanager
+def _unknown_layout(label: str) -> Iterator[None]:
+    """xradar fails on sound files too. Damage shows as an OSError of HDF5, or in our own checks."""
     try:
-        header = ElementTree.fromstring(data[: end + 9].decode("latin-1"))
-    except ElementTree.ParseError:
-        raise ReadError("the header of the Rainbow file is corrupt or ends early") from None
-    scan, slices = header.find("scan"), header.findall("scan/slice")
-    if header.get("type") not in ("vol", "azi", "ele") or scan is None:
-        raise ReadError(f"the Rainbow file is of type '{header.get('type')}', not a volume, PPI or RHI")
-    blobs = header.findall("scan/slice/slicedata/rawdata")
-    _reserve([(int(blob.get("rays", 0)), int(blob.get("bins", 0))) for blob in blobs], 1, allowance)
-    if data.count(b"</BLOB>") < data.count(b"blobid=", 0, end):
-        raise ReadError("the Rainbow file ends early")
-    sensor = next(iter(header.findall("sensorinfo") + header.findall("radarinfo")), header)
-    beam_width = typical(sensor.findtext("beamwidth", "nan"))
-    # The name is often the maker's, so the ID comes first.
-    volume = Volume(
-        sensor.get("id") or sensor.get("name") or sensor.findtext("name") or "", "rainbow", [],
-        wavelength=typical(sensor.findtext("wavelen", "nan")), beam_width_h=beam_width, beam_width_v=beam_width,
-        scan_name=scan.get("name", ""),
-    )  # fmt: skip
-    _add_sweeps(volume, data, "volume", len(slices), custom, with_gates)
-    for sweep, own in zip(volume.sweeps, slices, strict=True):
-        # What a slice leaves out is as in the first, or in the scan's parameters.
-        given = {tag.tag: tag for group in (*scan.findall("pargroup"), slices[0], own) for tag in group}
-        if "dynv" in given:
-            sweep.nyquist_velocity = typical(given["dynv"].get("max", "nan"))
-        if "highprf" in given:
-            sweep.prt = 1 / (typical(given["highprf"].text) or math.nan)
-        if "start_range" in given and "startrange" not in given:  # xradar knows only the second spelling
-            start = 1000 * typical(given["start_range"].text)
-            sweep.grid = replace(sweep.grid, first_gate=sweep.grid.first_gate + start)
-    volume.identity = Identity(f"rainbow {volume.site} {volume.scan_name} {scan.get('date')} {scan.get('time')}")
-    return volume
+        yield
+    except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, NotImplementedError) as error:
+        if isinstance(error, DpqcError):
+            raise
+        raise ReadError(
+            f"the {label} file is laid out in a way that xradar or we do not know ({type(error).__name__}: {error})"
+        ) from error
 
 
+@_unknown_layout("GAMIC")
 def read_gamic(data: bytes, custom: Names, allowance: Allowance, *, with_gates: bool) -> Volume:
     with hdf5_file(data) as file:
         count = sum(bool(re.fullmatch(r"scan\d+", name)) for name in file)
@@ -91,12 +67,15 @@ def read_gamic(data: bytes, custom: Names, allowance: Allowance, *, with_gates: 
         sweep.nyquist_velocity = typical(own.get("nyquist_velocity", limit.get("VH", limit.get("V", math.nan))))
         sweep.prt = 1 / (typical(own.get("PRF", math.nan)) or math.nan)
         sweep.grid = replace(sweep.grid, first_gate=sweep.grid.first_gate + typical(own.get("range_start", 0)))
-        # xradar takes an antenna that turns anticlockwise for one that crosses north, and is 180 degrees off.
+        # xradar is 180 degrees off where the antenna turns anticlockwise, or rises through the horizon.
         header = header[np.argsort(header["timestamp"], kind="stable")]
-        sweep.azimuth = header["azimuth_start"] + signed(header["azimuth_stop"] - header["azimuth_start"]) / 2
+        sweep.azimuth, sweep.elevation = (
+            middle_angles(header[f"{angle}_start"], header[f"{angle}_stop"]) for angle in ("azimuth", "elevation")
+        )
     return volume
 
 
+@_unknown_layout("Furuno")
 def read_furuno(data: bytes, file_name: str, custom: Names, allowance: Allowance, *, with_gates: bool) -> Volume:
     size, version = struct.unpack_from("<HH", data)
     rays, gates = struct.unpack_from("<HH", data, 100 if version == 10 else 42)

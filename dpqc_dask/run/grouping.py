@@ -13,6 +13,7 @@ from ..model.errors import ReadError
 from ..model.volume import Identity
 from ..read.decode import decode, parse
 from ..read.services import identity_by_name
+from ..read.sweep_files import are_of_two_volumes
 from ..read.wrapping import may_be_a_part
 from ..workers.batches import Failure, Job
 from ..workers.clusters import Workers
@@ -51,7 +52,7 @@ def assembled(
 
 def _agree(item: Item, group: Iterable[Item]) -> bool:
     return not any(
-        item.identity and other.identity and item.identity.names_another_radar(other.identity) for other in group
+        item.identity and other.identity and are_of_two_volumes(item.identity, other.identity) for other in group
     )
 
 

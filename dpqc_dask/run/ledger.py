@@ -14,6 +14,7 @@ from ..files.storage import Folder
 from ..model.times import iso
 from ..model.volume import Identity
 from ..read import REVISIONS
+from ..read.sweep_files import are_of_two_volumes
 from ..store import metadata
 from ..store.notes import Note, read_notes
 from ..store.spot_check import spot_check
@@ -136,7 +137,7 @@ class Ledger:
     def _completed(self, item: Item, listed: dict[str, Item], taken: set[str]) -> Item:
         group, before = [item], set[str]()
         for stored in self.by_key.get(item.identity.key, ()) if item.identity else ():
-            if item.identity and stored.identity and not item.identity.names_another_radar(stored.identity):
+            if (own := stored.identity) and not any(o.identity and are_of_two_volumes(o.identity, own) for o in group):
                 before |= stored.versions.keys()
                 for name in sorted(stored.versions.keys() - taken):
                     taken.add(name)

@@ -19,7 +19,7 @@ from ..model.fields import FIELDS, field_bits
 from ..model.flags import BIT, DEALIAS_SKIPPED, TESTS, flag_dtype, tests_in
 from ..model.volume import PROVENANCE, SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Grid, Sweep, Volume, dense
 from ..read.conform import range_in_metres
-from ..read.geometry import even_grid, number_sweeps
+from ..read.geometry import even_grid, median_angle, number_sweeps
 from ..store.layout import EXACT_PREFIX, MASK_PREFIX
 from .checksums import Checksum, from_text, parsed_checksum
 from .form import CHECKSUM, FLAGS, LABELS, TALLY
@@ -258,10 +258,11 @@ def sweep_of(values: Values, form: Form, start: datetime, *, keep_gaps: bool = F
     azimuth, elevation = (values[name][rays].astype(np.float32) for name in ("azimuth", "elevation"))
     times = np.full(rays.size, start, "M8[ms]") if values.get("ray_time") is None else values["ray_time"][rays]
     nyquist = np.array(np.nan) if values.get("ray_nyquist") is None else values["ray_nyquist"][rays].astype(np.float32)
-    angle = _label(values, "fixed_angle")
+    if (angle := _label(values, "fixed_angle")) is None:
+        angle = median_angle(azimuth) % 360 if form.grid.mode == "rhi" else median_angle(elevation)
     numbers: dict[str, Any] = {name: float(_label(values, name, math.nan)) for name in SWEEP_NUMBERS}
     sweep = Sweep(
-        form.grid, float(np.median(azimuth if form.grid.mode == "rhi" else elevation) if angle is None else angle),
+        form.grid, float(angle),
         azimuth, elevation, times.astype("M8[ms]"), count, fields, int(_label(values, "sweep_number", -1)),
         bool(_label(values, "is_repeat")), **numbers, ray_nyquist=None if np.isnan(nyquist).all() else nyquist,
         skipped_tests=int(_label(values, "skipped_tests", 0)), dealias_skipped=bool(_label(values, DEALIAS_SKIPPED)),
