@@ -23,7 +23,7 @@ class _Mark(NamedTuple):
     is_sweeps_own: bool = False
     start: int = 0
     angle: float = 0.0
-    index: int = 0  # of the sweep in its scan, or 0
+    scan_index: int = 0  # of the sweep in its scan, or 0
     task: str = ""
 
     def rules_out(self, other: "_Mark") -> bool:
@@ -33,7 +33,10 @@ class _Mark(NamedTuple):
             return True
         if abs(self.angle - other.angle) < SAME_ANGLE:
             return abs(self.start - other.start) > _SAME_START_SECONDS
-        return bool(self.index and other.index) and (self.index - other.index) * (self.start - other.start) < 0
+        return (
+            bool(self.scan_index and other.scan_index)
+            and (self.scan_index - other.scan_index) * (self.start - other.start) < 0
+        )
 
 
 def odim_identity(volume: Volume, nominal: str, scan_index: int, ids: tuple[tuple[str, str], ...]) -> Identity:

@@ -86,10 +86,12 @@ def test_version_5_51_agrees_with_its_conversion_to_odim():
     # The conversion turns all but the elevations so that they begin at north.
     np.testing.assert_allclose(ours["elevation"].values[np.argsort(ours["time"].values)], odim["elevation"], atol=2e-3)
     assert abs(ours["time"].values - odim["time"].values).max() <= np.timedelta64(50, "ms")
-    for name in ("DZ", "VR", "PH"):
-        both = odim[name].notnull().values  # the conversion loses the lowest code
+    # The conversion gives `min` to code 0 instead of 1, so it is one step high and its velocity's middle is not 0.
+    assert abs(ours["VR"]).min() < 1e-4
+    for name, step in {"DZ": 0.5, "VR": 95.8 / 254, "PH": 360 / 65534}.items():
+        both = odim[name].notnull().values  # it also takes the top code for missing
         assert both.sum() > 0.99 * ours[name].count()
-        np.testing.assert_allclose(ours[name].values[both], odim[name].values[both], atol=1e-3)
+        np.testing.assert_allclose(ours[name].values[both] + step, odim[name].values[both], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["A", "Z"])
