@@ -5,13 +5,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..model.errors import UsageError
+
 
 def _option(flag: str, metavar: str, text: str) -> Any:
     return Option(flag, metavar=metavar, help=text, show_default=False)
 
 
 Inputs = Annotated[
-    list[str], Argument(metavar="INPUT...", help="Files, folders, globs, URLs, catalog files or shipped catalogs.")
+    list[str], Argument(metavar="INPUT...", help="Files, folders, globs, URLs, catalogs, or @FILE for a list of them.")
 ]
 Store = Annotated[str, Argument(metavar="STORE", help="A store's path or URL.")]
 OutFolder = Annotated[str, Option("--output", "-o", metavar="DIR", help="A folder or URL to write to.")]
@@ -21,6 +23,7 @@ OutTable = Annotated[
 
 SettingsFile = Annotated[str | None, _option("--settings", "FILE", "A TOML settings file or a QC parameter file.")]
 Set = Annotated[list[str] | None, _option("--set", "KEY=VALUE", "Set one value over all others; may be repeated.")]
+Profile = Annotated[str | None, _option("--profile", "NAME", "paper, enhanced or auto; short for --set profile=NAME.")]
 Soundings = Annotated[str | None, _option("--soundings", "PATH", "A file, folder or pattern; sets the QC height.")]
 Calibration = Annotated[str | None, _option("--calibration", "CSV", "Offsets by site and date.")]
 Overpasses = Annotated[str | None, _option("--overpasses", "CSV", "Only volumes near these sites and times.")]
@@ -61,6 +64,7 @@ class Slicing(Selecting):
 class Setting:
     settings: SettingsFile = None
     overrides: Set = None
+    profile: Profile = None
     plugins: Plugin = None
 
 
@@ -88,7 +92,19 @@ class Computing:
 def for_python(options: dict[str, Any]) -> dict[str, Any]:
     """The options under the names and in the forms that the functions take."""
     given = {name: value for name, value in options.items() if value is not None and name != "anon"}
+    if "profile" in given:
+        given["overrides"] = _with_profile(given.get("overrides", []), given.pop("profile"))
     return given | ({"source_options": {"anon": True}} if options.get("anon") else {})
+
+
+def _with_profile(overrides: list[str], profile: str) -> list[str]:
+    if not profile.strip():
+        raise UsageError("--profile takes a name: paper, enhanced or auto")
+    for assignment in overrides:
+        key, _, value = assignment.lower().partition("=")
+        if key.strip() == "profile" and value.strip(" '\"") != profile.strip().lower():
+            raise UsageError(f"--profile {profile} contradicts --set {assignment}; give one of them")
+    return [*overrides, f"profile={profile}"]
 
 
 def prestart_if_local(options: dict[str, Any]) -> None:
