@@ -63,7 +63,7 @@ def whatif(
 
     variants, totals, where = parse_variants(vary, grid), Totals(chosen_groups(by)), picked(Compute, options)
     request = picked(Request, options, settings=settings)
-    names = input_names(inputs)
+    names = input_names(inputs, request.source_options)
     from_store = len(names) == 1 and is_store(names[0], storage_options)
     if from_store and is_raw(Folder(names[0], storage_options)):
         from_store, request.source_options = False, request.source_options or storage_options

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
-from ..files.storage import Folder, Options, PathLike, absolute, read_text
+from ..files.storage import Folder, Options, PathLike, absolute, concurrently, is_remote, read_text
 from ..model.errors import UsageError, redact, suggestion
 from ..model.selection import Selection, Sites
 from ..model.sites import site_id
@@ -15,8 +15,10 @@ from ..read.source import Source
 from ..settings import Settings, as_settings
 from ..settings.layers import Overrides, merged, override_layer
 from ..settings.plugins import Plugins
+from .input_lists import with_lists_read
 from .listing import Item, list_archive, to_items, without_copies
 from .melting import load_melting_levels
+from .only_site import give_tables_their_site
 from .patterns import Pattern, files_at
 from .plan import Plan
 from .raw_stores import is_store, raw_items, store_named_by
@@ -65,11 +67,11 @@ def plan_for(item: Item, plans: list[Plan], site: str, time: datetime) -> Plan |
     return None
 
 
-def input_names(inputs: Inputs) -> list[str]:
+def input_names(inputs: Inputs, options: Options = None) -> list[str]:
     names = [os.fspath(name) for name in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     if not names or not all(names):
         raise UsageError("no input was given")
-    return names
+    return with_lists_read(names, options)
 
 
 def gather(inputs: Inputs, request: Request, *, surveying: bool = False) -> Campaign:
@@ -77,7 +79,7 @@ def gather(inputs: Inputs, request: Request, *, surveying: bool = False) -> Camp
     campaign = Campaign(Selection.of(request.sites, request.start, request.end))
     request = replace(request, settings=as_settings(request.settings, request.plugins), plugins=None)
     options = dict(request.source_options or {})
-    locations = {name: catalog_location(name) for name in input_names(inputs)}
+    locations = {name: catalog_location(name) for name in input_names(inputs, options)}
     catalogs = {where: load_catalog(where, options) for where in locations.values() if where}
     if surveying:
         unset = dict.fromkeys(("calibration", "soundings"))
@@ -111,19 +113,34 @@ def gather(inputs: Inputs, request: Request, *, surveying: bool = False) -> Camp
                         sites[0] if len(sites) == 1 else item.site if "{site" in archive.url.lower() else None
                     )
                     item.rule = archive.group if archive.group_files else False
+    # A list may name thousands of URLs, each of which costs a request.
+    remote = [name for name in plain if is_remote(name)]
+    listed = dict(zip(remote, concurrently(lambda name: _files_unless_store(name, options), remote), strict=True))
     for name in plain:
-        if is_store(name, options):
+        if (sources := listed[name] if name in listed else _files_unless_store(name, options)) is None:
             items += raw_items(Folder(name, options), len(catalogs), campaign.selection, campaign.plans[-1].overpasses)
             continue
-        if not (sources := files_at(name, options)):
+        if not sources:
             catalog_like = "/" not in name and "." not in name and not os.path.exists(name)
             hint = f", and no catalog of that name ({suggestion(name, shipped_names())})" if catalog_like else ""
             raise UsageError(f"{redact(name)}: there are no files here{hint}")
         add([(source, None) for source in sources], len(catalogs), campaign.selection)
-    campaign.items = without_copies(items)
+    tables = {kind: _table_names(kind, request, catalogs) for kind in ("calibration", "overpasses")}
+    campaign.items = without_copies(give_tables_their_site(items, campaign.plans, tables))
     if not campaign.items:
         raise UsageError("no file of the inputs fits the chosen sites and times")
     return campaign
+
+
+def _files_unless_store(name: str, options: Options) -> list[Source] | None:
+    return None if is_store(name, options) else files_at(name, options)
+
+
+def _table_names(kind: str, request: Request, catalogs: dict[str, Catalog]) -> list[str]:
+    """For each plan, as an error should name it."""
+    if chosen := getattr(request, kind):
+        return [os.fspath(chosen)] * (len(catalogs) + 1)
+    return [f"{where}: {getattr(catalog, kind)}" for where, catalog in catalogs.items()]
 
 
 def _folder_of(location: str) -> str:

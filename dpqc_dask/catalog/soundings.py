@@ -12,10 +12,13 @@ import numpy as np
 
 from ..model.errors import UsageError
 from ..model.sites import site_id
-from ..model.text import SITE_HEADINGS, TIME_HEADINGS, Row, blaming, parse_number, parse_table, row_time
+from ..model.table_columns import DATE, SITE, TIME, Column
+from ..model.tables import Row, Table, parse_table, row_time
+from ..model.text import blaming, is_fill, parse_number
 from ..model.times import parse_time
 
 Level = tuple[float, float]  # height above sea level in m, temperature in C
+_HIGHEST_REAL_M = 1000  # 999 m is a height, and 9999 m a fill value
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class Sounding:
 
 def melting_level(levels: Sequence[Level]) -> float:
     """Where the temperature first falls through 0 C going up; the ground if it is never above."""
-    rising = sorted(levels, key=lambda level: level[0])
+    measured = (level for level in levels if not is_fill(level[0], _HIGHEST_REAL_M) and not is_fill(level[1], 65))
+    rising = sorted(measured, key=lambda level: level[0])
     for height, temperature in rising:
         if not (-120 < temperature < 65 and -600 < height < 100_000):
             raise UsageError(f"{temperature:g} C at {height:g} m cannot be right; heights are in m, temperatures in C")
@@ -53,15 +57,13 @@ def parse_soundings(text: str) -> list[Sounding]:
         return list(_wyoming_list(lines))
     if any(map(_GSD_TIME.match, lines)):
         return list(_gsd(lines))
-    if (rows := parse_table(text, _PROFILE_COLUMNS, ("height", "temperature"))) is not None:
-        return list(_wyoming_csv(rows))
-    for unit, headings in _LEVEL_HEADINGS.items():
-        columns = {"site": SITE_HEADINGS, **TIME_HEADINGS, "level": headings}
-        if (rows := parse_table(text, columns, ("level",))) is not None:
-            return list(_level_table(rows, unit))
+    if table := parse_table(text, _PROFILE_COLUMNS, [("height",), ("temperature",)]):
+        return list(_profile_table(table))
+    if table := parse_table(text, _LEVEL_COLUMNS, [("level",)]):
+        return list(_level_table(table))
     raise UsageError(
         "not a sounding: it is none of Wyoming list, HTML or CSV, NOAA GSD, SPC, IGRA2, "
-        "or a CSV with the columns site, time and melting_level_m"
+        "or a table with the columns site, time and melting_level_m"
     )
 
 
@@ -96,7 +98,6 @@ def _wyoming_list(lines: list[str]) -> Iterator[Sounding]:
 
 
 _GSD_TIME = re.compile(r"\s*\S+\s+(\d\d?)\s+(\d\d?\s+[A-Za-z]{3}\s+\d{4})\s*$")
-_GSD_MISSING = (99999, 32767)
 
 
 def _gsd(lines: list[str]) -> Iterator[Sounding]:
@@ -111,7 +112,7 @@ def _gsd(lines: list[str]) -> Iterator[Sounding]:
             elif kind in ("4", "5", "6", "7", "8", "9") and len(cells) >= 4:
                 with blaming(f"line {number + 1}"):
                     height, tenths = map(parse_number, cells[1:3])
-                if height not in _GSD_MISSING and tenths not in _GSD_MISSING:
+                if not is_fill(tenths, 650):
                     levels.append((height, tenths / 10))
         yield Sounding(parse_time(f"{day} {hour}:00"), melting_level(levels), station)
 
@@ -157,48 +158,86 @@ def _igra(lines: list[str]) -> Iterator[Sounding]:
         yield Sounding(day + timedelta(hours=hour), melting_level(levels), head[1:12].upper())
 
 
+_METRES = {
+    **dict.fromkeys(("m", "meters", "metres", "meter", "metre", "gpm"), 1.0),
+    **dict.fromkeys(("km", "kilometers", "kilometres"), 1000.0),
+    **dict.fromkeys(("ft", "feet"), 0.3048),
+    "kft": 304.8,
+}
+_ABOVE_SEA = {unit + datum: size for unit, size in _METRES.items() for datum in ("", "asl", "msl", "amsl")}
+_DEGREES = {
+    **dict.fromkeys(("c", "degc", "oc", "celsius", "degreesc"), 1.0),
+    **dict.fromkeys(("k", "kelvin"), 1.0),
+    **dict.fromkeys(("f", "degf", "fahrenheit"), 5 / 9),
+}
+_FREEZING = {"k": 273.15, "kelvin": 273.15, "f": 32.0, "degf": 32.0, "fahrenheit": 32.0}
 _PROFILE_COLUMNS = {
-    **TIME_HEADINGS,
-    "height": ("geopotentialheightm", "heightm", "hght", "height"),
-    "temperature": ("temperaturec", "temp", "temperature"),
+    "time": TIME,
+    "date": DATE,
+    "height": Column(("geopotentialheight", "height", "hght"), _ABOVE_SEA, _HIGHEST_REAL_M),
+    "temperature": Column(("temperature", "temp"), _DEGREES, highest_real=65, zeros=_FREEZING),
+}
+_LEVEL_COLUMNS = {
+    "site": SITE,
+    "time": TIME,
+    "date": DATE,
+    "level": Column(("meltinglevel", "freezinglevel", "meltingheight"), _ABOVE_SEA, highest_real=9990),
 }
 
 
-def _wyoming_csv(rows: list[Row]) -> Iterator[Sounding]:
+def _profile_table(table: Table) -> Iterator[Sounding]:
     # In high-resolution files each level has its own time, so a new sounding starts where the height drops.
     ascents: list[tuple[int, Row, Level]] = []
-    for number, row in rows:
+    for number, row in table.rows:
         if row["height"] and row["temperature"]:
             with blaming(f"line {number}"):
-                level = parse_number(row["height"]), parse_number(row["temperature"])
+                level = table.number(row, "height"), table.number(row, "temperature")
             count, (_, before), (height, _) = ascents[-1] if ascents else (0, (0, row), level)
             later = row.get("time") != before.get("time") or row.get("date") != before.get("date")
             ascents.append((count + (later and level[0] < height - 1000), (number, row), level))
     for _, group in groupby(ascents, lambda entry: entry[0]):
         entries = list(group)
         number, first = entries[0][1]
+        levels = [level for _, _, level in entries]
         with blaming(f"line {number}"):
             time = row_time(first) if first.get("time") or first.get("date") else None
-        yield Sounding(time, melting_level([level for _, _, level in entries]))
+            _require_metres(levels)
+        yield Sounding(time, melting_level(levels))
 
 
-_LEVEL_NAMES = ("meltinglevel", "freezinglevel", "meltingheight")
-_LEVEL_HEADINGS = {unit: [name + unit for name in _LEVEL_NAMES] for unit in ("m", "km", "")}
+def _require_metres(levels: list[Level]) -> None:
+    """Heights in km, or with a point after the thousands, put the cold upper air next to the ground."""
+    lowest = [temperature for height, temperature in levels if height < 50]
+    if len(lowest) > 1 and (len(lowest) == len(levels) or max(lowest) - min(lowest) > 10):
+        raise UsageError(
+            "this sounding's heights cannot be in m; if they are in km, head their column height_km, "
+            "and otherwise write them with no thousands separator"
+        )
 
 
-def _level_table(rows: list[Row], unit: str) -> Iterator[Sounding]:
-    for number, row in rows:
+def _level_table(table: Table) -> Iterator[Sounding]:
+    for number, row in table.rows:
         with blaming(f"line {number}"):
-            cell = row["level"]
-            if not cell:
+            if row["level"]:
+                yield Sounding(row_time(row), _level_in(table, row), site=site_id(row.get("site", "")) or None)
+            else:
                 yield Sounding(None, math.nan, is_blank=True)
-                continue
-            level = _plain_number(cell) * 1000 if unit == "km" else parse_number(cell)
-            if unit != "km" and 0 < abs(level) < 20 and (not unit or re.search(r"\.\d{3}$", cell)):
-                raise UsageError(
-                    f"the melting level {cell} is ambiguous; head its column melting_level_m or "
-                    "melting_level_km, and write no thousands separator"
-                )
-            if not -500 <= level <= 10_000:
-                raise UsageError(f"a melting level of {level:g} m cannot be right")
-            yield Sounding(row_time(row), level, site=site_id(row.get("site", "")) or None)
+
+
+def _level_in(table: Table, row: dict[str, str]) -> float:
+    cell, unit = row["level"], table.unit(row, "level")
+    in_metres = not unit or _ABOVE_SEA[unit] == 1
+    if unit and in_metres and re.fullmatch(r"[1-9][.,]\d{3}", cell):
+        return float(re.sub("[.,]", "", cell))  # the same height, whether that marks thousands or km were meant
+    level = table.number(row, "level")
+    if not unit and 0 < abs(level) < 20:
+        raise UsageError(f"the melting level {cell} is ambiguous; head its column melting_level_m or melting_level_km")
+    if unit and _ABOVE_SEA[unit] <= 1 and 0 < abs(level) < 10:
+        raise UsageError(
+            f"the melting level {cell} looks like km, but is given in {unit}; head its column melting_level_km, "
+            f"or write {level / _ABOVE_SEA[unit] ** 2 * 1000:.0f} (0 for a level at the ground)"
+        )
+    if not -500 <= level <= 10_000:
+        advice = "" if in_metres else f"; it is given in {unit}, so head its column melting_level_m if it is in m"
+        raise UsageError(f"a melting level of {level:.0f} m cannot be right{advice}")
+    return level

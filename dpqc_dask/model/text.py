@@ -1,18 +1,15 @@
-"""Text files as people and spreadsheets save them: encodings, TOML and small tables."""
+"""Text files as people and spreadsheets save them: encodings, TOML and numbers."""
 
 import codecs
-import csv
 import math
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime, timedelta
 from typing import Any
 
 from .errors import UsageError
-from .times import parse_time
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"), (codecs.BOM_UTF32_BE, "utf-32-be"), (codecs.BOM_UTF16_LE, "utf-16-le"),
@@ -95,96 +92,11 @@ def plain_key(label: str) -> str:
     return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", label).lower())
 
 
-_UNIT = re.compile(r"[(\[](dbz?|min|minutes|utc)[)\]]", re.IGNORECASE)
-_BLANKS = ("n/a", "na", "#n/a", "n.a.", "nan", "null", "none", "-", "--", "\u2013", "\u2014")
-_TIME_COLUMNS = ("date", "end", "time")
-_NUMERIC_DATE = re.compile(r"^(\d\d?)[/-](\d\d?)[/-](\d{4})\b")
-_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
-Row = tuple[int, dict[str, str]]
-SITE_HEADINGS = ("site", "siteid", "radar", "radarid", "station")
-TIME_HEADINGS = {
-    "time": ("time", "timeutc", "utc", "datetime", "datetimeutc", "timestamp", "overpass", "overpasstime"),
-    "date": ("date", "dateutc", "day"),
-}
+_FILL = re.compile(r"9{2,}(\.9+)?|9\.99+|8{3,}|7{4,}|3276[78]|65535|214748364[78]")
 
 
-def row_time(row: Mapping[str, str]) -> datetime:
-    """From a row's time, its date, or both."""
-    date, time = row.get("date", ""), row.get("time", "")
-    if date and time:
-        return parse_time(f"{parse_time(date).date()} {time}")
-    if not (date or time):
-        raise UsageError("it gives no time")
-    return parse_time(date or time)
-
-
-def parse_table(
-    text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str], unused: list[str] | None = None
-) -> list[Row] | None:
-    """Line numbers and cells under the first line that heads all `required` columns, if one does.
-
-    `columns` maps each of our names to the headings that mean it, as plain keys. Other headings are
-    added to `unused`.
-    """
-    lines = text.split("\n")
-    meaning = {heading: name for name, headings in columns.items() for heading in headings}
-    for top, line in enumerate(lines[:100]):
-        for delimiter in ",;\t|":
-            headings = _cells(line, delimiter)
-            names = [
-                meaning.get(plain_key(heading), meaning.get(plain_key(re.sub(_UNIT, "", heading))))
-                for heading in headings
-            ]
-            if all(name in names for name in required):
-                for name in filter(None, names):
-                    if names.count(name) > 1:
-                        raise UsageError(f"line {top + 1}: more than one column gives the {name}")
-                if unused is not None:
-                    unused += [heading for heading, name in zip(headings, names, strict=True) if heading and not name]
-                return _with_plain_dates(list(_rows(lines, top, delimiter, headings, names)))
-    return None
-
-
-def _with_plain_dates(rows: list[Row]) -> list[Row]:
-    """Spell out a spreadsheet's day numbers, and dates whose order of day and month the table as a whole shows."""
-    cells = [(number, row, name) for number, row in rows for name in _TIME_COLUMNS if row.get(name)]
-    numeric = [match for _, row, name in cells if (match := _NUMERIC_DATE.match(row[name]))]
-    day_first, month_first = (any(int(match.group(place)) > 12 for match in numeric) for place in (1, 2))
-    for number, row, name in cells:
-        if day_first and month_first and _NUMERIC_DATE.match(row[name]):
-            raise UsageError(
-                f"line {number}: some dates begin with the day and others with the month; write YYYY-MM-DD"
-            )
-        if day_first or month_first:
-            row[name] = _NUMERIC_DATE.sub(r"\3-\2-\1" if day_first else r"\3-\1-\2", row[name])
-        if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", row[name]) or (
-            name == "time" and re.fullmatch(r"0[.,]\d{3,}", row[name])
-        ):
-            days = float(row[name].replace(",", "."))
-            moment = _SPREADSHEET_EPOCH + timedelta(seconds=round(days * 86400))
-            row[name] = f"{moment:%H:%M:%S}" if days < 1 else f"{moment}" if days % 1 else f"{moment:%Y-%m-%d}"
-    return rows
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-    except csv.Error as error:
-        raise UsageError(f"not a table: {error}") from None
-
-
-def _rows(lines: list[str], top: int, delimiter: str, headings: list[str], names: list[str | None]) -> Iterator[Row]:
-    width = max(place for place, heading in enumerate(headings) if heading) + 1
-    for number, line in enumerate(lines[top + 1 :], top + 2):
-        cells = _cells(line, delimiter)
-        if not any(cells) or cells == headings or cells[0].startswith("#"):
-            continue
-        if any(cells[width:]):
-            raise UsageError(f"line {number} has more cells than the header; is a decimal comma unquoted?")
-        cells += [""] * len(names)
-        cells = [
-            "" if name != "site" and cell.lower() in _BLANKS else cell for name, cell in zip(names, cells, strict=False)
-        ]
-        with blaming(f"line {number}"):
-            row = legible({name: cell for name, cell in zip(names, cells, strict=False) if name})
-        yield number, row
+def is_fill(number: float, highest_real: float = 0.0) -> bool:
+    """Whether it marks a missing value, as -999 does. A positive one may be real, as a height of 999 m is."""
+    if 0 <= number <= highest_real:
+        return False
+    return abs(number) >= 1e19 or _FILL.fullmatch(f"{abs(number):.10g}") is not None

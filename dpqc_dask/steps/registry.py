@@ -33,6 +33,10 @@ class QcHeight(StrictModel):
     max_age_hours: float = says(12.0, "the furthest in time that a sounding may be", gt=0)
 
 
+# In dB, either way. Far beyond any reported miscalibration, so a larger offset is a slip or a fill value.
+LARGEST_OFFSETS = {"dbz": 20.0, "dr": 8.0}
+
+
 class Calibration(StrictModel):
     """Added to CZ and DR before any test."""
 
@@ -68,7 +72,10 @@ class StepSettings(StrictModel):
         return [step for step in self.steps if self.runs(step.key)]
 
     def warn_of_idle_limits(self) -> None:
-        """A threshold of `auto`, or of a test that it replaces, might otherwise be set in vain, and silently."""
+        """A threshold of `auto`, or of a test that it replaces, might otherwise be set in vain, and silently.
+
+        Also warns of calibration offsets that no radar has.
+        """
         idle = [
             f"{test}.{key}"
             for test in (self.auto.replaces if self.runs("auto") else ())
@@ -79,6 +86,9 @@ class StepSettings(StrictModel):
             warn(f"{', '.join(idle)} will have no effect, since auto replaces that test; take it out of auto.replaces")
         if not self.runs("auto") and "min_score" in self.auto.model_dump(exclude_defaults=True):
             warn("auto.min_score will have no effect without profile=auto")
+        for key, largest in LARGEST_OFFSETS.items():
+            if abs(offset := getattr(self.calibration, key)) > largest:  # not refused, since stores may hold it
+                warn(f"calibration.{key} = {offset:g} is applied, but no radar is off by more than {largest:g} dB")
 
     def height_km(self, melting_level_m: float) -> float:
         """The QC height under a melting level, or the fixed one if that is NaN."""

@@ -155,8 +155,10 @@ def _table(days: dict[SiteDay, Day]) -> "pd.DataFrame":
     # At noon, a row is the nearest sounding for all of its day.
     rows = [{"site": site, "date": str(when), "time": "12:00"} | day.row for (site, when), day in sorted(days.items())]
     table = pd.DataFrame(rows).reindex(columns=list(SURVEY_COLUMNS))
+    # A spreadsheet rewrites dates as 6/1/2016 or 01/06/2016, but leaves this number, which tells them apart.
+    table["day_of_year"] = [when.timetuple().tm_yday for _, when in sorted(days)]
     for name in SURVEY_COLUMNS[3:]:
-        whole = name.endswith(("_m", "gates", "volumes", "cells"))
+        whole = name.endswith(("_m", "gates", "volumes", "cells", "year"))
         values = np.round(table[name].astype(float), 0 if whole else 3 if "rh" in name else 2) + 0.0
         table[name] = values.astype("Int64") if whole and not name.endswith("_m") else values
     return table
