@@ -91,6 +91,8 @@ def read_calibration(url: str, options: Options = None) -> Offsets:
             with blaming(f"line {number}"):
                 if not row.keys() & {"dbz", "dr"}:
                     raise UsageError("there is neither a column dbz nor a column dr")
+                if not row["date"]:
+                    raise UsageError("it gives no date")
                 values = tuple((key, _offset(table, row, key)) for key in ("dbz", "dr") if row.get(key))
                 first, last = parse_time(row["date"]), parse_time(row.get("end") or row["date"], end=True)
                 if first > last or first.time() != datetime.min.time():

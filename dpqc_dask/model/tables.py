@@ -44,7 +44,9 @@ class Table:
     def number(self, row: Mapping[str, str], name: str) -> float:
         """In the column's first unit."""
         column, (digits, unit) = self.columns[name], self._amount(name, row[name])
-        if re.fullmatch(r"-?\d{1,3},\d{3}\.\d+", digits):
+        if re.fullmatch(r"-?\d{1,3} \d{3}([.,]\d+)?", digits):
+            digits = digits.replace(" ", "").replace(",", ".")
+        elif re.fullmatch(r"-?\d{1,3},\d{3}\.\d+", digits):
             digits = digits.replace(",", "")
         elif re.fullmatch(r"-?\d{1,3}\.\d{3},\d+", digits):
             digits = digits.replace(".", "")
@@ -124,12 +126,15 @@ def _headers(lines: list[str], vocabulary: Vocabulary) -> Iterator[_Header]:
         for delimiter in ",;\t|":
             if len(headings := _cells(line, delimiter)) > 1:
                 meanings = [vocabulary.meaning(heading) for heading in headings]
-                yield _Header(number, headings, meanings, partial(_cells, delimiter=delimiter), True)
+                split = partial(_cells, delimiter=delimiter)
+                if delimiter == "\t":
+                    split = partial(_tabbed_cells, layout=SpacedLayout(line, vocabulary), width=len(headings))
+                yield _Header(number, headings, meanings, split, True)
         if not re.search(r"[,;|]", line):
             layout = SpacedLayout(line, vocabulary)
             meanings = [vocabulary.meaning(heading) for heading in layout.headings]
-            split = layout.cells if len(meanings) > 1 else partial(_cells, delimiter=";")
-            yield _Header(number, layout.headings, meanings, split, False)
+            spaced = layout.cells if len(meanings) > 1 else partial(_cells, delimiter=";")
+            yield _Header(number, layout.headings, meanings, spaced, False)
 
 
 def _places(header: _Header, table: Table) -> dict[str, int]:
@@ -174,12 +179,20 @@ def _cells(line: str, delimiter: str) -> list[str]:
         raise UsageError(f"not a table: {error}") from None
 
 
+def _tabbed_cells(line: str, layout: SpacedLayout, width: int) -> list[str]:
+    """A row that was added by hand may have spaces where the others have tabs."""
+    cells = _cells(line, "\t")
+    return layout.cells(line) if len(cells) == 1 and width == len(layout.headings) else cells
+
+
 def _lines_of_cells(lines: list[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
     width = max(place for place, heading in enumerate(header.headings) if heading) + 1
     for number, line in enumerate(lines[header.line :], header.line + 1):
+        if line.startswith("```"):  # pasted with its Markdown fence
+            continue
         with blaming(f"line {number}"):
             cells = header.split(line)
-        if not any(cells) or cells == header.headings or cells[0].startswith("#"):
+        if all(cell.lower() in _BLANKS for cell in cells) or cells == header.headings or cells[0].startswith("#"):
             continue
         if any(cells[width:]):
             raise UsageError(f"line {number} has more cells than the header; is a decimal comma unquoted?")

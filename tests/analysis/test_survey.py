@@ -109,6 +109,18 @@ def test_a_row_serves_its_whole_day_and_a_blank_one_nothing(surveyed, tmp_path):
         assert load_melting_levels(str(path), "", Selection()).by_site == {}
 
 
+@pytest.mark.parametrize("layout", ["%m/%d/%Y", "%d/%m/%y"])
+def test_a_table_survives_a_spreadsheet_and_printing(layout, surveyed, tmp_path):
+    table = surveyed[surveyed["date"] == "2016-06-01"]
+    write_table(table, path := tmp_path / "survey.csv")
+    expected = read_calibration(str(path))
+    assert any(expected.values())
+    rewritten = table.assign(date=pd.to_datetime(table["date"]).dt.strftime(layout))
+    for text in (rewritten.to_csv(index=False), rewritten.to_string(index=False)):
+        path.write_text(text)
+        assert read_calibration(str(path)) == expected
+
+
 def test_a_sample_of_each_day_is_read_on_workers(tmp_path, client):
     folder = write_series(tmp_path / "in", 14, step=timedelta(hours=1))
     write_series(folder, 1, "SIMB")
