@@ -8,9 +8,10 @@ from .table_columns import TimeColumn, Vocabulary
 from .text import plain_key
 
 _HEADING = re.compile(r'"[^"]*"|[^\s"(\[]+(?: ?[(\[][^()\[\]]*[)\]])?')
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _CELL = re.compile(
     r'"[^"]*"|[(\[][^()\[\]]*[)\]]'
-    r"|(?:\d\d? [a-z]{3,9}|[a-z]{3,9} \d\d?,) \d{4}(?!\S)"
+    rf"|(?:\d\d? {_MONTH}|{_MONTH} \d\d?,) \d{{4}}(?!\S)"
     r"|\S*\d:\d\d\S*(?: [AP]M\b)?(?: (?:UTC|GMT|Z)(?!\S))?"
     r"|\S+",
     re.IGNORECASE,

@@ -77,9 +77,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 def parse_number(cell: str) -> float:
     """A number with a decimal point or comma."""
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
-        raise UsageError(
-            f"the comma in '{cell}' may mark decimals or thousands; write decimals with a point, and thousands with no separator"
-        )
+        raise UsageError(f"the comma in '{cell}' may mark decimals or thousands; write 1.5 or 1500, for example")
     try:
         number = float(cell.replace(",", "."))
     except ValueError:
