@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from .errors import UsageError
-from .table_columns import TimeColumn, Vocabulary
+from .table_columns import TIME, TimeColumn, Vocabulary
 from .text import plain_key
 
 _HEADING = re.compile(r'"[^"]*"|[^\s"(\[]+(?: ?[(\[][^()\[\]]*[)\]])?')
@@ -44,7 +44,9 @@ class SpacedLayout:
             count = next((n for n in range(_LONGEST_HEADING, 1, -1) if self._is_one_heading(words[:n])), 1)
             heading, words = words[:count], words[count:]
             self.places.append(Word(" ".join(word.text for word in heading), heading[0].start, heading[-1].end))
-            self.names.append(self._name(self.places[-1].text))
+            # A column of times keeps its cells apart from the dates even where it is not used.
+            is_time = plain_key(self.places[-1].text).removesuffix("utc") in TIME.headings
+            self.names.append("time" if is_time else self._name(self.places[-1].text))
         self.headings = [place.text for place in self.places]
 
     def _name(self, heading: str) -> str:
