@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 SWEEP_MODES = {"ppi": "azimuth_surveillance", "sector": "sector", "rhi": "rhi", "vertical": "vertical_pointing"}
 PPI_MODES = ("ppi", "sector")
+STARTS_FROM_ZT = ("sigmet", "uf")  # the formats in which the QC prefers it to DZ
 
 # Numbers that are NaN where the source does not give them, with their units.
 SWEEP_NUMBERS = {"nyquist_velocity": "m/s", "scan_rate": "degrees/s", "prt": "s", "pulse_width": "s"}
@@ -124,6 +125,7 @@ class Sweep:
     origin: object = None  # the same for the sweeps of one file
     skipped_tests: int = 0  # bits, as in qc_flags
     dealias_skipped: bool = False
+    ray_numbers: dict[str, np.ndarray] = field(default_factory=dict)  # of SWEEP_NUMBERS, in case it has to be split
 
     @property
     def rays(self) -> int:
@@ -144,6 +146,7 @@ class Sweep:
             elevation=self.elevation[rays],
             time=self.time[rays],
             ray_nyquist=None if self.ray_nyquist is None else self.ray_nyquist[rays],
+            ray_numbers={name: values[rays] for name, values in self.ray_numbers.items()},
             fields={name: rearranged(gates, lambda a: a[rays]) for name, gates in self.fields.items()},
         )
 

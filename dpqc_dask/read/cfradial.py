@@ -14,11 +14,13 @@ from ..model.errors import ReadError
 from ..model.fields import FIELDS, field_names
 from ..model.host import thread_warnings
 from ..model.volume import SWEEP_NUMBERS, Gates, Identity, Sweep, Volume
+from .cfradial_values import decoded
 from .geometry import even_grid, placeholder, set_nyquist
 from .hdf import HDF5_LOCK, numbers, text, typical
 from .level2_records import SPEED_OF_LIGHT
 from .limits import MAX_RAYS, MAX_SWEEPS, Allowance, check_count, check_shapes
 from .naming import chosen_names
+from .plausible_fields import without_echo
 
 VOLUME_ATTRIBUTE = "dpqc_volume"  # the same in all files that one exported volume is spread over
 _MODES = {
@@ -174,13 +176,14 @@ class _Group:
         ours = "dpqc" in text(getattr(self.file, "history", ""))
         for (number, span), own, shape in zip(spans, ranges, shapes, strict=True):
             kept = field_names(int(recorded[number])) if ours and recorded[number] >= 0 else FIELDS
-            fields = {name: self._gates(theirs, span, shape) for name, theirs in names.items() if name in kept}
+            fields = {name: self._gates(name, theirs, span, shape) for name, theirs in names.items() if name in kept}
             sweep = Sweep(
                 even_grid(modes[number], own), float(fixed[number]), azimuth[span], elevation[span], times[span],
                 len(own), fields, int(np.nan_to_num(declared[number])), source_names=tuple(gridded),
             )  # fmt: skip
             for name in ("scan_rate", "prt", "pulse_width"):
                 setattr(sweep, name, abs(typical(per_ray[name][span])) * self._seconds(name) or math.nan)
+                sweep.ray_numbers[name] = abs(per_ray[name][span]) * self._seconds(name)
             set_nyquist(sweep, per_ray["nyquist_velocity"][span])
             self.volume.sweeps.append(sweep)
 
@@ -255,12 +258,23 @@ class _Group:
         microseconds = np.where(abs(offsets * seconds) < 1e12, np.rint(offsets * seconds * 1e6), np.nan)
         return np.broadcast_to(np.datetime64(origin, "us") + microseconds.astype("m8[us]"), rays)
 
-    def _gates(self, name: str, span: slice, shape: tuple[int, int]) -> Gates:
+    def _gates(self, name: str, theirs: str, span: slice, shape: tuple[int, int]) -> Gates:
         if not self.with_gates:
             return placeholder(*shape)
-        if name not in self._read:
-            self._read[name] = self._decoded(self.group[name])
-        values = self._read[name]
+        if theirs not in self._read:
+            variable = _reserve(self.group[theirs], self.allowance)
+            self._read[theirs] = decoded(self.volume, name, variable, valid_range=self.valid_range)
+        values, undetected = self._read[theirs]
+        gates = self._rays(values, theirs, span, shape)
+        if (
+            undetected is not None
+            and np.isnan(gates).all()
+            and (self._rays(undetected, theirs, span, shape) == 1).any()
+        ):
+            return without_echo(shape)
+        return gates
+
+    def _rays(self, values: np.ndarray, name: str, span: slice, shape: tuple[int, int]) -> np.ndarray:
         if values.ndim == 2:
             return np.ascontiguousarray(values[span, : shape[1]])
         starts, counts = (np.ma.filled(self.values(key), 0)[span] for key in ("ray_start_index", "ray_n_gates"))
@@ -270,22 +284,3 @@ class _Group:
                 raise ReadError(f"a ray starts at point {start:,}, outside the {values.size:,} of {name}")
             row[:count] = values[start : start + count]
         return gates
-
-    def _decoded(self, variable: Any) -> np.ndarray:
-        """The library masks the declared fill, netCDF's default one, and what is outside the valid range."""
-        masked = np.ma.asarray(_reserve(variable, self.allowance)[...])
-        values = np.ma.filled(masked.astype(np.float32), np.nan)
-        if {"valid_min", "valid_max", "valid_range"} & set(variable.ncattrs()):
-            variable.set_auto_mask(False)
-            unmasked = variable[...]
-            variable.set_auto_scale(False)
-            codes = variable[...]
-            fills = [getattr(variable, key, np.nan) for key in ("_FillValue", "missing_value")]
-            fills.append(netCDF4.default_fillvals[codes.dtype.str[1:]])
-            is_fill = np.isin(codes, np.hstack(fills).astype(codes.dtype if codes.dtype.kind == "f" else float))
-            outside = np.ma.getmaskarray(masked) & ~is_fill & np.isfinite(unmasked)
-            if not self.valid_range:
-                values[outside] = unmasked[outside]
-            elif outside.any():
-                self.volume.note(f"values of {variable.name} outside the file's own valid range are missing")
-        return values.T if variable.dimensions[0] == "range" else values

@@ -11,10 +11,12 @@ from ..model.errors import ReadError
 from ..model.fields import FIELDS, REFLECTIVITIES
 from ..model.sites import known_position
 from ..model.times import iso
-from ..model.volume import Sweep, Volume
+from ..model.volume import Coded, Sweep, Volume
 from .geometry import in_angle_order, mean_scan_rate, number_sweeps, set_nyquist
+from .limits import MAX_SWEEPS, check_count
 from .plausible_angles import check_angles
 from .plausible_fields import check_fields, phase_period
+from .plausible_sweeps import separated
 from .settings import ReadSettings
 
 _ALTITUDES = (-450, 6000)  # m: the Dead Sea, and above the highest radar
@@ -27,6 +29,7 @@ _NYQUISTS = (0.5, 200)
 _DESCRIPTIVE = {"pulse_width": (1e-8, 1e-3, 1e-6), "prt": (1e-5, 2e-2, math.nan), "scan_rate": (0, 1000, math.nan)}
 _LIKE_REFLECTIVITY = re.compile(r"dbz|refl|^u?z[a-z]?(_|$)|^[a-z]z$", re.IGNORECASE)
 _PADS_FIELDS = ("cfradial", "uf")
+_MARKS_EACH_SWEEP = ("level2", "sigmet")  # the radar itself does, ray by ray
 
 
 def checked(volume: Volume, settings: ReadSettings, *, with_gates: bool = True) -> Volume:
@@ -38,6 +41,8 @@ def checked(volume: Volume, settings: ReadSettings, *, with_gates: bool = True) 
     _choose_sweeps(volume, settings, with_gates)
     if "time" not in settings.reading.trust:
         _check_times(volume)
+    if "sweeps" not in settings.reading.trust and volume.source_format not in _MARKS_EACH_SWEEP:
+        _separate_sweeps(volume, settings, with_gates)
     for sweep in volume.sweeps:
         _check_range(volume, sweep, settings)
         check_angles(volume, sweep, settings)
@@ -49,6 +54,9 @@ def checked(volume: Volume, settings: ReadSettings, *, with_gates: bool = True) 
         _check_numbers(volume, sweep, settings, with_gates)
     if with_gates:
         check_fields(volume, settings)
+        if not all(sweep.fields for sweep in volume.sweeps):
+            volume.sweeps = [sweep for sweep in volume.sweeps if sweep.fields]
+            number_sweeps(volume.sweeps)
         if not 0 < volume.phase_period <= 360:
             volume.phase_period = phase_period(volume)
     return _cropped(volume, settings)
@@ -93,10 +101,20 @@ def _choose_sweeps(volume: Volume, settings: ReadSettings, with_gates: bool) -> 
             raise ReadError(f'it has no reflectivity under a name that we know{others}; set fields.DZ = "its name"')
 
 
+def _separate_sweeps(volume: Volume, settings: ReadSettings, with_gates: bool) -> None:
+    scans = [scan for sweep in volume.sweeps for scan in separated(volume, sweep, settings.reading.scan_mode)]
+    if len(scans) > len(volume.sweeps):
+        check_count("sweeps", len(scans), MAX_SWEEPS)
+        volume.sweeps = scans
+        _choose_sweeps(volume, settings, with_gates)  # one of them may be a Doppler sweep
+
+
 def _padded_reflectivity(sweep: Sweep) -> tuple[str, ...]:
     """These formats give every sweep every field, so a Doppler sweep has a reflectivity that is all missing."""
 
     def holds(name: str) -> bool:
+        if isinstance(sweep.fields.get(name), Coded):  # measured, though it may have found no echo
+            return True
         return name in sweep.fields and not np.isnan(sweep.values(name)).all()
 
     return REFLECTIVITIES if not any(map(holds, REFLECTIVITIES)) and holds("VR") else ()

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.errors import ReadError
-from ..model.fields import FIELDS, period_from_span
-from ..model.volume import Coded, Gates, Sweep, Volume
+from ..model.fields import FIELDS, REFLECTIVITIES, period_from_span
+from ..model.volume import STARTS_FROM_ZT, Coded, Gates, Sweep, Volume
 from .settings import ReadSettings
 
 # What a radar can measure, with room for noise.
@@ -24,13 +24,26 @@ _FIXED_UNITS = ("level2", "sigmet")
 _IRIS_OFFSET = 327.68
 
 
+class _Implausible(Exception):
+    def __init__(self, cause: str, also: str = "") -> None:
+        """The cause has no numbers from the volume, so that a store lists it once for all that share it."""
+        self.cause, self.also = cause, also
+
+
+def without_echo(shape: tuple[int, int]) -> Coded:
+    """A field that was measured and found nothing. As floats, it would pass for a format's padding."""
+    return Coded(np.zeros(shape, np.uint8), np.append(np.nan, np.zeros(255)).astype(np.float32))
+
+
 def check_fields(volume: Volume, settings: ReadSettings) -> None:
-    normalised = False
+    """A field that cannot be right is left out, unless the QC starts from it."""
+    normalised = doubtful_velocity = False
     for name in FIELDS:
         field = _Field(volume, name, [sweep for sweep in volume.sweeps if name in sweep.fields])
         if not field.sweeps:
             continue
         field.measure()
+        notes = len(volume.corrections)
         scale = settings.reading.scale.get(name)
         if name == "SW" and scale is None and -_IRIS_OFFSET - 0.01 <= field.low < field.high < -_IRIS_OFFSET + 100:
             field.change(lambda values, _: np.round(values + _IRIS_OFFSET, 2), f"is {_IRIS_OFFSET} m/s too low")
@@ -38,14 +51,38 @@ def check_fields(volume: Volume, settings: ReadSettings) -> None:
         if scale is not None:
             field.change(lambda values, _, factor=scale: values * factor)  # type: ignore[misc]
             continue
-        if volume.source_format not in _FIXED_UNITS:
-            if name in ("RH", "SQ"):
-                _check_percent(field)
-            elif name == "PH":
-                _check_radians(field)
-            elif name in ("VR", "SW"):
-                normalised |= _check_normalised(field, normalised)
-        _mask_strays(field)
+        try:
+            if volume.source_format not in _FIXED_UNITS:
+                if name in ("RH", "SQ"):
+                    _check_percent(field)
+                elif name == "PH":
+                    _check_radians(field)
+                elif name == "SW" and doubtful_velocity and field.high <= 1.01:
+                    raise _Implausible("may be a fraction of the Nyquist velocity, as VR may")
+                elif name in ("VR", "SW"):
+                    normalised |= _check_normalised(field, normalised)
+            _mask_strays(field)
+        except _Implausible as doubt:
+            doubtful_velocity |= name == "VR" and max(-field.low, field.high) <= 1.01
+            del volume.corrections[notes:]
+            _leave_out(field, doubt)
+
+
+def _leave_out(field: "_Field", doubt: _Implausible) -> None:
+    name, volume = field.name, field.volume
+    way_out = f"set {doubt.also}reading.scale.{name} to the factor that gives our unit ({FIELDS[name].units}), or to 1"
+    first_choice = "ZT" if volume.source_format in STARTS_FROM_ZT else "DZ"
+    is_spare = name not in (first_choice, "DZ") and all("DZ" in sweep.fields for sweep in field.sweeps)
+    is_last = all(sweep.fields.keys() <= {name} for sweep in volume.sweeps)
+    if is_last or (name in REFLECTIVITIES and not is_spare):
+        raise ReadError(
+            f"its {name} runs from {field.low:.4g} to {field.high:.4g} and {doubt.cause}; {way_out}, "
+            f'or set reading.ignore = ["{name}"]'
+        )
+    for sweep in field.sweeps:
+        del sweep.fields[name]
+    volume.unused = volume.unused | {name: ""}
+    volume.note(f"{name} is left out, since it {doubt.cause} (to keep it, {way_out})")
 
 
 def phase_period(volume: Volume) -> float:
@@ -102,13 +139,6 @@ class _Field:
         if note:
             self.volume.note(f"{self.name} {note}")
 
-    def refuse(self, cause: str, also: str = "") -> ReadError:
-        name = self.name
-        return ReadError(
-            f"its {name} runs from {self.low:.4g} to {self.high:.4g}, {cause}; set {also}reading.scale.{name} to the "
-            f'factor that gives our unit ({FIELDS[name].units}), or to 1, or set reading.ignore = ["{name}"]'
-        )
-
 
 def _mask_fills(field: _Field, scale: float) -> None:
     """A value that stands alone beyond all the others, and is impossible or a usual code for missing."""
@@ -139,7 +169,7 @@ def _mask_strays(field: _Field) -> None:
         known = field.known()
         share = np.count_nonzero((known < least) | (known > most)) / max(known.size, 1)
         if share > _MOST_STRAYS and field.volume.source_format not in _FIXED_UNITS:
-            raise field.refuse(f"and {share:.0%} of it is outside {least:g} to {most:g}")
+            raise _Implausible(f"has over {_MOST_STRAYS:.0%} of its values outside {least:g} to {most:g}")
         if share:
             field.change(
                 lambda values, _: np.where((values < least) | (values > most), np.nan, values),
@@ -164,7 +194,7 @@ def _check_radians(field: _Field) -> None:
     if declared or (enough and any(abs(field.low - a) + abs(field.high - b) < 0.2 for a, b in periods)):
         field.change(lambda values, _: np.degrees(values), "is in radians")
     elif enough and any(sweep.grid.mode != "vertical" for sweep in field.sweeps):
-        raise field.refuse("as radians would (57.29578 turns them into degrees)")
+        raise _Implausible("stays as small as radians would, which 57.29578 turns into degrees")
 
 
 def _check_normalised(field: _Field, velocity_was: bool) -> bool:
@@ -181,10 +211,10 @@ def _check_normalised(field: _Field, velocity_was: bool) -> bool:
         return False
     if not sure:
         if enough and not codings and field.name == "VR" and field.sweeps[0].grid.mode != "vertical":
-            raise field.refuse("as a fraction of the Nyquist velocity would")
+            raise _Implausible("stays as small as a fraction of the Nyquist velocity would")
         return False
     if any(math.isnan(sweep.nyquist_velocity) for sweep in field.sweeps):
-        raise field.refuse("as a fraction of a Nyquist velocity that it does not give", "radar.nyquist_m_s, or ")
+        raise _Implausible("is a fraction of a Nyquist velocity that the file does not give", "radar.nyquist_m_s, or ")
 
     def in_metres_per_second(values: np.ndarray, sweep: Sweep) -> np.ndarray:
         # With two PRFs, IRIS scales the width by the Nyquist velocity of one alone.

@@ -12,17 +12,24 @@ import numpy as np
 from ..model.errors import ReadError
 from ..model.volume import Gates, Grid, Sweep, Volume
 from .geometry import Moment, covers_circle, on_one_grid, placeholder, set_nyquist
+from .level2_records import SPEED_OF_LIGHT
 from .limits import check_shapes
 from .naming import chosen_names
 
 _MODES, _PPI_MODES = {3: "rhi", 4: "vertical"}, (1, 8)
 _MANDATORY_WORDS = 45
+_PYART = [0x5858] * 4  # "XXXXXXXX", which it gives as the name of the writer
+_PHASE_WRAP = 655.36  # degrees that 16 bits hold at a scale of 100
 
 
 @dataclass
 class _Ray:
     words: list[int]  # of the mandatory header, where word n is words[n]
     fields: dict[str, tuple[np.ndarray, np.ndarray]]  # header and codes
+
+    @property
+    def is_from_pyart(self) -> bool:
+        return self.words[41:45] == _PYART
 
     @property
     def time(self) -> datetime:
@@ -65,7 +72,23 @@ def read_uf(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Volume:
         partial=partial,
     )
     volume.sweeps = [_sweep(volume, group, mode, custom, with_gates) for group in groups]
+    if rays[0].is_from_pyart:
+        volume.note("Py-ART wrote it, so its first range is the near edge of the gate")
+    if with_gates and math.isnan(volume.phase_period):
+        _restore_high_phase(volume)
     return volume
+
+
+def _restore_high_phase(volume: Volume) -> None:
+    """At the usual scale of 100, phase from 327.68 to 360 degrees overflows, and lands far below all other phase."""
+    phases = [np.asarray(sweep.fields["PH"]) for sweep in volume.sweeps if "PH" in sweep.fields]
+    lowest = np.concatenate([np.empty(0), *(phase[phase < -181] for phase in phases)])
+    # One value alone is a fill.
+    if lowest.size and -_PHASE_WRAP / 2 - 0.01 < lowest.min() < lowest.max() < 361 - _PHASE_WRAP:
+        for phase in phases:
+            wrapped = phase < -181
+            phase[wrapped] = np.round(phase[wrapped].astype(float) + _PHASE_WRAP, 2)
+        volume.note("PH above 327.67 degrees had overflowed, and is restored")
 
 
 def _own_period(record: np.ndarray | None) -> float:
@@ -119,9 +142,16 @@ def _sweep(volume: Volume, rays: list[_Ray], mode: str, custom: dict[str, str], 
     azimuth, elevation = np.array([ray.words[33:35] for ray in rays]).T / 64
     time = np.array([ray.time for ray in rays], "M8[ms]")
     sweep = Sweep(grid, words[36] / 64, azimuth, elevation, time, gates, fields, source_names=tuple(present))
-    header = next(iter(rays[0].fields.values()))[0]
-    sweep.scan_rate = math.nan if words[37] in (0, words[45]) else abs(words[37]) / 64
-    sweep.prt, sweep.pulse_width = _positive(header[17]) / 1e6, _positive(header[6]) / 150e6
+    headers = [next(iter(ray.fields.values()))[0] for ray in rays]
+    # The pulse is given as the depth of its sample, but by Py-ART as its length, which is twice that.
+    pulse_speed = SPEED_OF_LIGHT if rays[0].is_from_pyart else 150e6
+    sweep.ray_numbers = {
+        "scan_rate": np.array([math.nan if r.words[37] in (0, words[45]) else abs(r.words[37]) for r in rays]) / 64,
+        "prt": np.array([_positive(header[17]) for header in headers]) / 1e6,
+        "pulse_width": np.array([_positive(header[6]) for header in headers]) / pulse_speed,
+    }
+    for name, values in sweep.ray_numbers.items():
+        setattr(sweep, name, float(values[0]))
     velocity_headers = [ray.fields[names["VR"]][0] if names.get("VR") in ray.fields else np.empty(0) for ray in rays]
     set_nyquist(sweep, np.array([own[19] / own[1] if len(own) > 19 else np.nan for own in velocity_headers]))
     return sweep
@@ -141,4 +171,4 @@ def _moment(rays: list[_Ray], name: str, with_gates: bool) -> Moment:
         for place, (header, codes) in rows.items():
             table[place, : len(codes)], scales[place] = codes, header[1]
         values = np.where(table == missing, np.float32(np.nan), table / scales)
-    return Moment(values, kilometres * 1000 + metres, spacing)
+    return Moment(values, kilometres * 1000 + metres + spacing / 2 * rays[0].is_from_pyart, spacing)

@@ -11,14 +11,13 @@ import numpy as np
 
 from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, is_masked
 from ..model.flags import BIT, FURTHER
-from ..model.volume import Sweep, Volume
+from ..model.volume import STARTS_FROM_ZT, Sweep, Volume
 from .gates import has_data, keep_passed
 from .kernel import is_lazy
 
 if TYPE_CHECKING:
     import xarray as xr
 
-STARTS_FROM_ZT = ("sigmet", "uf")
 _VOLUME_FACTS = ("latitude", "longitude", "wavelength")
 FACTS = (*_VOLUME_FACTS, "sweep_fixed_angle", "nyquist_velocity", "melting_level", "n_gates")
 

@@ -10,7 +10,7 @@ from support import small_volume
 
 from dpqc_dask import read_volume
 from dpqc_dask.export.cfradial import encode_cfradial
-from dpqc_dask.model.errors import ReadError
+from dpqc_dask.model.errors import DpqcWarning, ReadError
 
 FIELDS = ["DZ", "DR", "RH", "PH", "VR"]
 
@@ -100,9 +100,6 @@ def test_what_has_one_reading_is_corrected(sound, tmp_path, change, note):
         (times("nyquist_velocity", 100), r"Nyquist velocity, \d{4}", {"radar.nyquist_m_s": 26}),
         (times("range", 100), "gates of 50000 m", {"reading.range_scale": 0.01}),
         (times("DZ", 100), "DZ runs from", {"reading.scale.DZ": 0.01}),
-        (times("RH", 255), "RH runs from", {"reading.scale.RH": 1 / 255}),
-        (times("VR", 100), "VR runs from", {"reading.ignore": "VR"}),
-        (times("PH", 0.005), "as radians would", {"reading.scale.PH": 200}),
         (times("azimuth", np.pi / 180), "azimuths|moves", {"reading.scan_mode": "sector"}),
         (times("elevation", 1, -60), "elevations, -5", {"reading.scan_mode": "ppi"}),
         (times("elevation", np.arange(180) % 90), "at once", {"reading.scan_mode": "ppi"}),
@@ -117,6 +114,20 @@ def test_the_rest_is_refused_with_the_setting_that_overrides_it(sound, tmp_path,
     with pytest.raises(ReadError, match=rf"changed\.nc: .*({cause}).*{next(iter(setting))}"):
         read_volume(path)
     assert read_volume(path, setting)["sweep_0"]["DZ"].max() == pytest.approx(read_volume(sound)["sweep_0"]["DZ"].max())
+
+
+@pytest.mark.parametrize(("name", "factor"), [("RH", 255), ("VR", 100), ("VR", 0.01), ("PH", 0.005), ("DR", 1000)])
+def test_an_implausible_field_is_left_out_and_the_rest_is_read(sound, tmp_path, name, factor):
+    path, expected = changed(sound, tmp_path, times(name, factor)), read_volume(sound)["sweep_0"]
+    with pytest.warns(DpqcWarning, match=rf"changed\.nc .*{name} is left out.*reading.scale.{name}") as warned:
+        volume = read_volume(path)
+    assert len(warned) == 1
+    assert name not in volume["sweep_0"]
+    assert name in volume.attrs["unused_fields"].split()
+    for other in set(FIELDS) - {name}:
+        np.testing.assert_array_equal(volume["sweep_0"][other], expected[other])
+    scaled = read_volume(path, {f"reading.scale.{name}": 1 / factor})["sweep_0"]
+    np.testing.assert_allclose(scaled[name], expected[name], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,93 @@
+"""Real volumes as xradar and Py-ART write them, against their sources."""
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+from support import real_file
+
+from dpqc_dask import read_volume
+from dpqc_dask.read.decode import read_file
+from dpqc_dask.read.settings import ReadSettings
+
+NAMED = ReadSettings(radar={"id": "TEST"})
+
+
+def converted(source, path, writer):
+    import xradar
+
+    getattr(xradar.io, writer)(xradar.io.open_odim_datatree(source), path)
+    return path
+
+
+def echo_in(source, quantity):
+    """The sorted values, from the file's own codes."""
+    values = []
+    with h5py.File(source) as file:
+        for data in (file[scan][name] for scan in file if "dataset" in scan for name in file[scan] if "data" in name):
+            what, codes = data["what"].attrs, data["data"][...]
+            if what["quantity"] == quantity:
+                values.append(
+                    codes[~np.isin(codes, [what["undetect"], what["nodata"]])] * what["gain"] + what["offset"]
+                )
+    return np.sort(np.concatenate(values))
+
+
+def known(volume, name):
+    values = np.concatenate([sweep.values(name).ravel() for sweep in volume.sweeps])
+    return np.sort(values[values == values])
+
+
+@pytest.mark.parametrize("writer", ["to_cfradial1", "to_cfradial2"])
+def test_undetect_is_missing(tmp_path, writer):
+    volume = read_file(converted(real_file("volume.h5"), tmp_path / "v.nc", writer), NAMED)
+    assert known(volume, "DZ").size == 108_791
+    for name, quantity in (("DZ", b"DBZH"), ("VR", b"VRADH"), ("RH", b"RHOHV")):
+        np.testing.assert_allclose(known(volume, name), echo_in(real_file("volume.h5"), quantity), atol=1e-4)
+
+
+def test_undetect_is_missing_after_the_values_were_unpacked(tmp_path):
+    with netCDF4.Dataset(path := converted(real_file("volume.h5"), tmp_path / "v.nc", "to_cfradial1"), "a") as file:
+        floats = file.createVariable("DZ", "f4", file["DBZH"].dimensions)
+        floats[:] = file["DBZH"][:]
+        floats.setncattr("_Undetect", 0.0)
+    np.testing.assert_array_equal(known(read_file(path, NAMED), "DZ"), echo_in(real_file("volume.h5"), b"DBZH"))
+
+
+def test_a_sweep_of_undetect_has_no_echo_and_one_of_fill_has_no_reflectivity(tmp_path):
+    with netCDF4.Dataset(path := converted(real_file("volume.h5"), tmp_path / "v.nc", "to_cfradial1"), "a") as file:
+        for name in {"DBZH", "TH"} & file.variables.keys():
+            file[name].set_auto_maskandscale(False)
+            file[name][:360], file[name][360:720] = 0, 255
+    sweeps = read_file(path, NAMED).sweeps
+    assert ["DZ" in sweep.fields for sweep in sweeps] == [True, False, True]
+    assert np.isnan(sweeps[0].values("DZ")).all()
+
+
+@pytest.fixture(scope="module")
+def radar():
+    import pyart
+
+    return pyart.io.read_nexrad_archive(str(real_file("KLBB")), scans=[4])
+
+
+@pytest.mark.parametrize(("writer", "precision"), [("write_cfradial", 0), ("write_uf", 0.0051)])
+def test_level2_as_pyart_writes_it(radar, tmp_path, writer, precision):
+    import pyart
+
+    getattr(pyart.io, writer)(str(tmp_path / "written"), radar)
+    (sweep,) = read_file(tmp_path / "written", NAMED).sweeps
+    assert sweep.grid.first_gate == 2125
+    assert np.nanmax(sweep.values("RH")) > 1.04
+    assert np.nanmax(sweep.values("PH")) > 350
+    order = np.argsort(radar.azimuth["data"])
+    for name, theirs in (("DZ", "reflectivity"), ("RH", "cross_correlation_ratio"), ("PH", "differential_phase")):
+        expected = radar.fields[theirs]["data"].filled(np.nan)[order]
+        np.testing.assert_allclose(sweep.values(name), expected, atol=precision, err_msg=name)
+
+
+def test_a_width_with_a_wrong_gain_costs_only_that_field():
+    volume = read_volume(real_file("bornholm"))
+    assert volume.attrs["corrections"].count("SW is left out") == 1
+    assert not any("SW" in sweep for sweep in volume.children.values())
+    assert all("DZ" in sweep and "VR" in sweep for sweep in volume.children.values())
