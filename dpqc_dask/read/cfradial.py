@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 
 from ..model.errors import ReadError
-from ..model.fields import FIELDS, field_names
+from ..model.fields import FIELDS, REFLECTIVITIES, field_names
 from ..model.host import thread_warnings
 from ..model.volume import SWEEP_NUMBERS, Gates, Identity, Sweep, Volume
 from .cfradial_values import decoded
@@ -266,13 +266,9 @@ class _Group:
             self._read[theirs] = decoded(self.volume, name, variable, valid_range=self.valid_range)
         values, undetected = self._read[theirs]
         gates = self._rays(values, theirs, span, shape)
-        if (
-            undetected is not None
-            and np.isnan(gates).all()
-            and (self._rays(undetected, theirs, span, shape) == 1).any()
-        ):
-            return without_echo(shape)
-        return gates
+        if name not in REFLECTIVITIES or undetected is None or not np.isnan(gates).all():
+            return gates
+        return without_echo(shape) if (self._rays(undetected, theirs, span, shape) == 1).any() else gates
 
     def _rays(self, values: np.ndarray, name: str, span: slice, shape: tuple[int, int]) -> np.ndarray:
         if values.ndim == 2:

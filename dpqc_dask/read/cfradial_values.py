@@ -8,7 +8,7 @@ import numpy as np
 from ..model.volume import Volume
 
 # Py-ART labels a field with these whatever it holds, so they say nothing about a file's values.
-_STOCK_RANGES = {
+_STOCK_RANGES: dict[str, list[tuple[float, float]]] = {
     "DZ": [(-32, 94.5)], "DR": [(-7.875, 7.9375)], "RH": [(0, 1)], "SQ": [(0, 1)], "PH": [(-180, 180), (0, 360)],
     "VR": [(-95, 95)], "SW": [(-63.5, 63)],
 }  # fmt: skip
@@ -65,9 +65,8 @@ def _undetected(volume: Volume, name: str, variable: Any, codes: np.ndarray, val
         return marked
     # A writer that unpacks the values leaves the attribute as it was. The code has then become an extreme value.
     extreme = values == (np.fmin if code <= 1 else np.fmax).reduce(values, None)
-    if np.count_nonzero(extreme) > max(np.count_nonzero(marked), _LEAST_UNDETECTED * values.size):
-        volume.note(
-            f"{name} was unpacked without its _Undetect, so its {'lowest' if code <= 1 else 'highest'} value is missing"
-        )
+    if int(extreme.sum()) > max(float(marked.sum()), _LEAST_UNDETECTED * values.size):
+        end = "lowest" if code <= 1 else "highest"
+        volume.note(f"{name} was unpacked without its _Undetect, so its {end} value is missing")
         return extreme
     return marked

@@ -28,11 +28,8 @@ def separated(volume: Volume, sweep: Sweep, mode: str | None) -> list[Sweep]:
     if len(placed) < 2 * _FEWEST_RAYS or mode == "vertical" or is_vertical(np.quantile(elevation, 0.02)):
         return [sweep]
     declared = "rhi" if (mode or sweep.grid.mode) == "rhi" else "ppi"
-    # Beyond the zenith, some turn the azimuth round.
-    angles = {
-        "ppi": (elevation, azimuth),
-        "rhi": (_unwrapped(azimuth, 180 if elevation.max() > 80 else 360), elevation),
-    }
+    period = 180 if elevation.max() > 80 else 360  # beyond the zenith, some turn the azimuth round
+    angles = {"ppi": (elevation, azimuth), "rhi": (_unwrapped(azimuth, period), elevation)}
     tries = [(declared, True), *[("ppi" if declared == "rhi" else "rhi", True)] * (not mode), (declared, False)]
     kind, scans = declared, [np.arange(len(placed))]
     for tried, in_turn in tries:
@@ -65,7 +62,8 @@ def _scans(held: np.ndarray, moving: np.ndarray, apart: int, in_turn: bool) -> l
     bins = np.rint((held - held.min()) / _BIN).astype(int)
     if bins.max() < apart:
         return []
-    visits = max((_scans_among(_visits(bins, apart, share, in_turn), held, moving, in_turn) for share in _CROWDED), key=len)  # fmt: skip
+    readings = (_visits(bins, apart, share, in_turn) for share in _CROWDED)
+    visits = max((_scans_among(reading, held, moving, in_turn) for reading in readings), key=len)
     if not visits:
         return []
     # Rays on the way go to the scan before or after them, whichever is nearer in angle.

@@ -35,7 +35,7 @@ class Reading(StrictModel):
     range_scale: float | None = says(None, "metres in the file's unit of range", gt=0)
     time_shift_s: float = says(0.0, "added to the file's times", ge=-4e9, le=4e9)
     trust: Annotated[tuple[Literal["time", "sweeps"], ...], BeforeValidator(_listed)] = says(
-        (), '"time" takes any times; "sweeps" splits none by its angles'
+        (), '"time" takes any times, and "sweeps" splits none by its angles'
     )
     valid_range: bool = says(True, "whether values outside a CfRadial variable's own valid range are missing")
 

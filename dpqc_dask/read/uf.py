@@ -82,11 +82,10 @@ def read_uf(data: bytes, custom: dict[str, str], *, with_gates: bool) -> Volume:
 def _restore_high_phase(volume: Volume) -> None:
     """At the usual scale of 100, phase from 327.68 to 360 degrees overflows, and lands far below all other phase."""
     phases = [np.asarray(sweep.fields["PH"]) for sweep in volume.sweeps if "PH" in sweep.fields]
-    lowest = np.concatenate([np.empty(0), *(phase[phase < -181] for phase in phases)])
-    # One value alone is a fill.
-    if lowest.size and -_PHASE_WRAP / 2 - 0.01 < lowest.min() < lowest.max() < 361 - _PHASE_WRAP:
-        for phase in phases:
-            wrapped = phase < -181
+    below = [(phase < -181) & (phase > 0.015 - _PHASE_WRAP / 2) for phase in phases]  # the lowest codes are fills
+    lowest = np.concatenate([np.empty(0), *(phase[own] for phase, own in zip(phases, below, strict=True))])
+    if lowest.size and lowest.min() < lowest.max() < 361 - _PHASE_WRAP:  # one value alone is a fill too
+        for phase, wrapped in zip(phases, below, strict=True):
             phase[wrapped] = np.round(phase[wrapped].astype(float) + _PHASE_WRAP, 2)
         volume.note("PH above 327.67 degrees had overflowed, and is restored")
 

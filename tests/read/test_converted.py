@@ -27,9 +27,8 @@ def echo_in(source, quantity):
         for data in (file[scan][name] for scan in file if "dataset" in scan for name in file[scan] if "data" in name):
             what, codes = data["what"].attrs, data["data"][...]
             if what["quantity"] == quantity:
-                values.append(
-                    codes[~np.isin(codes, [what["undetect"], what["nodata"]])] * what["gain"] + what["offset"]
-                )
+                echo = codes[~np.isin(codes, [what["undetect"], what["nodata"]])]
+                values.append(echo * what["gain"] + what["offset"])
     return np.sort(np.concatenate(values))
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import small_volume, uf_bytes
+from support import real_file, small_volume, uf_bytes
 
 from dpqc_dask import open_campaign
 from dpqc_dask.export.cfradial import encode_cfradial
@@ -52,7 +52,7 @@ def split(pieces, mode="ppi", seconds_per_ray=0.05, by_azimuth=False):
         (tilts(0.5, 0.8, 19.5), {}, [(360, 0.5), (360, 0.8), (360, 19.5)]),
         (tilts(0.5, 1.5, 0.5), {}, [(360, 0.5), (360, 1.5), (360, 0.5)]),
         (tilts(0.5, 0.5, 1.5), {}, [(360, 0.5), (360, 0.5), (360, 1.5)]),
-        (tilts(359.8, 0.5, 90), {}, [(360, 359.8), (360, 0.5), (360, 90)]),
+        (tilts(359.8, 0.5, 90), {}, [(360, -0.2), (360, 0.5), (360, 90)]),
         (tilts(0.5 + NOISE / 12, 1 + NOISE / 12), {}, [(360, 0.5), (360, 1)]),
         (tilts(0.5, 1.5 - np.exp(-TURN / 8), 2.5 - np.exp(-TURN / 8)), {}, [(366, 0.5), (360, 1.5), (354, 2.5)]),
         (tilts(0.5, 1.5, 2.5), {"by_azimuth": True}, [(360, 0.5), (360, 1.5), (360, 2.5)]),
@@ -83,3 +83,8 @@ def test_scans_are_separated(pieces, options, expected):
 )
 def test_one_scan_stays_whole(pieces, mode):
     assert len(split(pieces, mode)) == 1
+
+
+def test_a_real_file_whose_one_sweep_turns_at_one_and_then_at_two_degrees():
+    sweeps = read_file(real_file("houkasacr"), ReadSettings()).sweeps
+    assert [(sweep.rays, round(sweep.fixed_angle)) for sweep in sweeps] == [(31, 1), (31, 2)]
