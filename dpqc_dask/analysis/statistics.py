@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..files.storage import Folder, Options
+from ..model.echo_counts import TELLING, echo_counts, without_reflectivity
 from ..model.errors import DpqcError, UsageError
 from ..model.fields import REFLECTIVITIES
 from ..model.options import picked, takes
@@ -25,7 +26,7 @@ from .tables import Totals, chosen_groups, skip_counts
 if TYPE_CHECKING:
     import pandas as pd
 
-_COUNTED = ("gate_counts", "rain", "rain_sweep", "time", "n_sweeps", "fixed_angle", "skipped_tests", "further_steps")
+_COUNTED = ("gate_counts", "rain", "rain_sweep", "time", "n_sweeps", "fixed_angle", "further_steps", *TELLING)
 
 
 @takes(Compute)
@@ -44,7 +45,7 @@ def stats(
     folder = require_judged(Folder(store, storage_options))
     texts: set[str] = set()
     for rows in selected_rows(folder, Selection.of(sites, start, end)):
-        for block in table_blocks(folder, rows, ("settings",)):
+        for block in table_blocks(folder, rows):
             add_block(totals, rows.stack, block)
             texts.update(block["settings"])
     if not totals.sums:
@@ -79,7 +80,7 @@ def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute
                 raise DpqcError(f"{volume.name}: {parts.cause}")
             for part in parts:
                 block = {name: np.array([part.row[name]]) for name in _COUNTED}
-                add_block(totals, Stack(volume.site, "", part.grid), block)
+                add_block(totals, Stack(volume.site, "", part.grid), block | {"gate_counts": echo_counts(block)})
                 texts.add(part.row["settings"])
     frame = totals.frame(optional_rows(map(Settings.recorded, texts)))
     if not all({"DZ", "ZT"} & slab.data.keys() for slab in slices.slabs):  # nothing tells what was removed
@@ -92,14 +93,18 @@ def optional_rows(used: Iterable[Settings]) -> set[str]:
 
 
 def table_blocks(store: Folder, rows: Rows, names: Iterable[str] = ()) -> Iterator[Columns]:
-    """The tables of those volumes, a chunk at a time, so that memory does not grow with the store."""
+    """The tables of those volumes, a chunk at a time, so that memory does not grow with the store.
+
+    Their `gate_counts` are those of echo.
+    """
     wanted = {*_COUNTED, *names}
     for block in np.unique(rows.slots // BLOCK).tolist():
         inside = rows.slots // BLOCK == block
         columns, places = read_steadily(store, rows.stack, wanted, [block]), rows.slots[inside] % BLOCK
         unchanged = columns["finished"][places] & (columns["content_id"][places] == rows.columns["content_id"][inside])
         if unchanged.any():
-            yield {name: values[places[unchanged]] for name, values in columns.items()}
+            chosen = {name: values[places[unchanged]] for name, values in columns.items()}
+            yield chosen | {"gate_counts": echo_counts(chosen)}
 
 
 def add_block(totals: Totals, stack: Stack, block: Columns) -> None:
@@ -112,6 +117,7 @@ def add_block(totals: Totals, stack: Stack, block: Columns) -> None:
             if "gates" in done:  # it judges only kept gates, so all that fail it fail it first and alone
                 counts[place, : len(done["gates"]), 0] = np.transpose([*[done["gates"]] * 3, done["heavy"]])
                 rain[place], skipped[place, done["skipped"]] = done["rain"], 1
+        counts[without_reflectivity(block)] = 0
         _add(totals.of_further(name), stack, block, counts, skipped, rain)
 
 

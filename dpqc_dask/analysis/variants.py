@@ -27,7 +27,7 @@ from ..settings import Settings
 from ..settings.render import toml_value
 from ..steps.pipeline import judge
 from ..steps.scan import Scan, Verdict
-from ..steps.tally import count_changes, count_further, count_gates, rain_weights, sum_rain
+from ..steps.tally import count_changes, count_echo, count_further, rain_weights, sum_rain
 from ..store.metadata import is_raw
 from ..workers.batches import Failure
 from ..workers.clusters import Compute
@@ -167,7 +167,7 @@ class _Varying(ReadingJob):
                 as_base = base if settings == varied[0] else None
                 verdict = as_base or judge(scan, settings, settings.height_km(effective.melting_level), flags_only=True)
                 base = base or verdict
-                sums[:, :4] += count_gates(verdict)
+                sums[:, :4] += count_echo(verdict)
                 if sweep is lowest:
                     start = settings.cz.source, settings.calibration.dbz
                     if start not in rain:
@@ -181,6 +181,8 @@ class _Varying(ReadingJob):
                         int((one.further[name] & (other.flags == 0)).sum()) if name in one.further else 0
                         for one, other in ((base, verdict), (verdict, base))
                     )
+                    if scan.is_blind:
+                        gates = gained = lost = 0
                     row += gates, gates, gates, heavy, rained, bool(verdict.further_skipped.get(name)), gained, lost
         angles = [math.nan if sweep.grid.mode == "rhi" else sweep.fixed_angle for sweep in volume.sweeps]
         return _Tally(

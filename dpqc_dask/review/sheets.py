@@ -14,7 +14,7 @@ from ..model.volume import Sweep, Volume
 from ..settings import Settings
 from ..steps.pipeline import judge, starting_reflectivity
 from ..steps.scan import Scan, Verdict
-from ..steps.tally import count_changes, count_gates, rain_weights, sum_rain
+from ..steps.tally import count_changes, count_echo, rain_weights, sum_rain
 from .index import Entry
 
 ALWAYS = (*REFLECTIVITIES, "qc_flags", "qc_restored")
@@ -93,7 +93,7 @@ def effect(entry: Entry, source: Volume, base: Settings, trial: Settings) -> dic
         scan = _scan(entry, source, sweep)
         before, after = (_judged(scan, settings, flags_only=True) for settings in (base, trial))
         gained, lost = count_changes(before, after)[KEPT_ROW].tolist()
-        sweeps[sweep.number] = {"kept": int(count_gates(before)[KEPT_ROW, 0]), "gained": gained, "lost": lost}
+        sweeps[sweep.number] = {"kept": int(count_echo(before)[KEPT_ROW, 0]), "gained": gained, "lost": lost}
         if sweep is lowest:
             rain = [float(sum_rain(verdict, rain_weights(verdict, sweep))[KEPT_ROW]) for verdict in (before, after)]
     volume = {name: sum(own[name] for own in sweeps.values()) for name in ("kept", "gained", "lost")}

@@ -12,6 +12,7 @@ import numpy as np
 from ..catalog.inputs import Campaign
 from ..catalog.listing import Item
 from ..files.storage import Folder
+from ..model.echo_counts import echo_counts
 from ..model.errors import DpqcError, StoreError, UsageError, redact, warn
 from ..model.flags import KEPT_ROW, skip_warning, tests_in
 from ..model.times import iso
@@ -309,7 +310,7 @@ class Run:
         summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
         for part in volume.parts:
             self.dr_levels.add(volume.site, *(part.row[name] for name in DrLevels.COLUMNS))
-            gates = part.row["gate_counts"][..., 0].sum(0, np.int64)
+            gates = echo_counts(part.row)[..., 0].sum(0, np.int64)
             summary.skipped_further.update(list(skipped_sweeps(further_steps(part.row["further_steps"]))))
             summary.kept_gates += int(gates[KEPT_ROW])
             summary.echo_gates += int(gates[1:16].sum() + gates[KEPT_ROW])

@@ -24,9 +24,18 @@ def count_gates(verdict: Verdict) -> np.ndarray:
     return counts
 
 
+def count_echo(verdict: Verdict) -> np.ndarray:
+    """As `count_gates`, but the gates of a sweep without reflectivity are no echo."""
+    counts = count_gates(verdict)
+    counts[1:] *= not verdict.scan.is_blind
+    return counts
+
+
 def count_changes(base: Verdict, other: Verdict) -> np.ndarray:
-    """Gates gained, by the test that had removed them, and lost, by the test that now does."""
+    """Gates of echo gained, by the test that had removed them, and lost, by the test that now does."""
     changes = np.zeros((len(ROWS), 2), np.int64)
+    if base.scan.is_blind:
+        return changes
     before, after = base.flags.values.ravel(), other.flags.values.ravel()
     _count_changes(before, after, changes)
     changes[KEPT_ROW] = changes.sum(0)
