@@ -9,8 +9,9 @@ import numpy as np
 
 from ..files.storage import Folder, Options
 from ..model.echo_counts import TELLING, echo_counts, without_reflectivity
-from ..model.errors import DpqcError, UsageError
+from ..model.errors import DpqcError, UsageError, warn
 from ..model.fields import REFLECTIVITIES
+from ..model.flags import KEPT_ROW
 from ..model.options import picked, takes
 from ..model.selection import Selection, Sites
 from ..settings import Settings
@@ -62,7 +63,15 @@ class _Counting(Job):
 
         computed = self.slices.computed(item)
         columns = {"settings": computed.volume.attrs["settings"] or "{}", "settings_id": ""}
-        return pack_judged(computed.volume, computed.origins, columns, with_gates=False).parts
+        parts = pack_judged(computed.volume, computed.origins, columns, with_gates=False).parts
+        # Without the record of skipped tests, kept gates with no CZ tell a sweep without reflectivity.
+        if all("skipped_tests" not in slab.data and "CZ" in slab.data for slab in self.slices.slabs):
+            for part in parts:
+                for sweep, counts in zip(computed.volume.by_grid()[part.grid], part.row["gate_counts"], strict=True):
+                    held = [sweep.values(name) for name in REFLECTIVITIES if name in sweep.fields]
+                    if counts[KEPT_ROW, 0] and all(np.isnan(values).all() for values in held):
+                        counts[1:] = 0
+        return parts
 
 
 def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute) -> "pd.DataFrame":
@@ -72,6 +81,8 @@ def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute
     slices, texts = Slices.of(data), set[str]()
     if not all("qc_flags" in slab.data for slab in slices.slabs):
         raise UsageError("statistics count qc_flags, so the slice must have had QC and keep that field")
+    if not all({"skipped_tests", "CZ"} & slab.data.keys() for slab in slices.slabs):
+        warn("the slice has neither CZ nor skipped_tests, so gates of any sweep without reflectivity count as echo")
     slices.keep_fields([name for name in REFLECTIVITIES if any(name in slab.data for slab in slices.slabs)])
     volumes = slices.volumes(selection)
     with slices.compute(compute, len(volumes)).start(len(volumes)) as workers:

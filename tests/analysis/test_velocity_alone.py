@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import real_file, small_volume
 
-from dpqc_dask import open_store, reprocess, stats, whatif
+from dpqc_dask import DpqcWarning, open_store, reprocess, stats, whatif
 from dpqc_dask.analysis.report import _overview
 from dpqc_dask.export.cfradial import encode_cfradial
 from dpqc_dask.files.storage import Folder
@@ -25,8 +25,10 @@ def test_every_count_leaves_them_out(tmp_path):
     assert summary.kept_gates == sum(int(stack["CZ"].count()) for stack in stacks)
     assert echo_of(stats(store)) == echo_of(stats(store, by="elevation")) == echo
     assert echo_of(stats(open_store(store), workers=0)) == echo
-    for names in (["CZ", "qc_flags"], ["qc_flags"]):
+    for names in (["CZ", "qc_flags"], ["skipped_tests", "qc_flags"]):
         assert sum(echo_of(stats(stack[names], workers=0)) for stack in stacks) == echo
+    with pytest.warns(DpqcWarning, match="neither CZ nor skipped_tests"):
+        stats(stacks[0][["qc_flags"]], workers=0)
     varied = whatif(source, "rh.min=0.7", workers=0)
     assert echo_of(varied[varied["variant"] == "base"]) == echo
     assert _overview(Folder(store), Selection()).volumes["echo"].sum() == echo
