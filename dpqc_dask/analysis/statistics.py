@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..files.storage import Folder, Options
-from ..model.errors import DpqcError, UsageError
+from ..model.echo_counts import TELLING, echo_counts, without_reflectivity
+from ..model.errors import DpqcError, UsageError, warn
 from ..model.fields import REFLECTIVITIES
+from ..model.flags import KEPT_ROW
 from ..model.options import picked, takes
 from ..model.selection import Selection, Sites
 from ..settings import Settings
@@ -25,7 +27,7 @@ from .tables import Totals, chosen_groups, skip_counts
 if TYPE_CHECKING:
     import pandas as pd
 
-_COUNTED = ("gate_counts", "rain", "rain_sweep", "time", "n_sweeps", "fixed_angle", "skipped_tests", "further_steps")
+_COUNTED = ("gate_counts", "rain", "rain_sweep", "time", "n_sweeps", "fixed_angle", "further_steps", *TELLING)
 
 
 @takes(Compute)
@@ -44,7 +46,7 @@ def stats(
     folder = require_judged(Folder(store, storage_options))
     texts: set[str] = set()
     for rows in selected_rows(folder, Selection.of(sites, start, end)):
-        for block in table_blocks(folder, rows, ("settings",)):
+        for block in table_blocks(folder, rows):
             add_block(totals, rows.stack, block)
             texts.update(block["settings"])
     if not totals.sums:
@@ -61,7 +63,15 @@ class _Counting(Job):
 
         computed = self.slices.computed(item)
         columns = {"settings": computed.volume.attrs["settings"] or "{}", "settings_id": ""}
-        return pack_judged(computed.volume, computed.origins, columns, with_gates=False).parts
+        parts = pack_judged(computed.volume, computed.origins, columns, with_gates=False).parts
+        # Without the record of skipped tests, kept gates with no CZ tell a sweep without reflectivity.
+        if all("skipped_tests" not in slab.data and "CZ" in slab.data for slab in self.slices.slabs):
+            for part in parts:
+                for sweep, counts in zip(computed.volume.by_grid()[part.grid], part.row["gate_counts"], strict=True):
+                    held = [sweep.values(name) for name in REFLECTIVITIES if name in sweep.fields]
+                    if counts[KEPT_ROW, 0] and all(np.isnan(values).all() for values in held):
+                        counts[1:] = 0
+        return parts
 
 
 def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute) -> "pd.DataFrame":
@@ -71,6 +81,8 @@ def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute
     slices, texts = Slices.of(data), set[str]()
     if not all("qc_flags" in slab.data for slab in slices.slabs):
         raise UsageError("statistics count qc_flags, so the slice must have had QC and keep that field")
+    if not all({"skipped_tests", "CZ"} & slab.data.keys() for slab in slices.slabs):
+        warn("the slice has neither CZ nor skipped_tests, so gates of any sweep without reflectivity count as echo")
     slices.keep_fields([name for name in REFLECTIVITIES if any(name in slab.data for slab in slices.slabs)])
     volumes = slices.volumes(selection)
     with slices.compute(compute, len(volumes)).start(len(volumes)) as workers:
@@ -79,7 +91,7 @@ def _of_slices(data: Any, totals: Totals, selection: Selection, compute: Compute
                 raise DpqcError(f"{volume.name}: {parts.cause}")
             for part in parts:
                 block = {name: np.array([part.row[name]]) for name in _COUNTED}
-                add_block(totals, Stack(volume.site, "", part.grid), block)
+                add_block(totals, Stack(volume.site, "", part.grid), block | {"gate_counts": echo_counts(block)})
                 texts.add(part.row["settings"])
     frame = totals.frame(optional_rows(map(Settings.recorded, texts)))
     if not all({"DZ", "ZT"} & slab.data.keys() for slab in slices.slabs):  # nothing tells what was removed
@@ -92,14 +104,18 @@ def optional_rows(used: Iterable[Settings]) -> set[str]:
 
 
 def table_blocks(store: Folder, rows: Rows, names: Iterable[str] = ()) -> Iterator[Columns]:
-    """The tables of those volumes, a chunk at a time, so that memory does not grow with the store."""
+    """The tables of those volumes, a chunk at a time, so that memory does not grow with the store.
+
+    Their `gate_counts` are those of echo.
+    """
     wanted = {*_COUNTED, *names}
     for block in np.unique(rows.slots // BLOCK).tolist():
         inside = rows.slots // BLOCK == block
         columns, places = read_steadily(store, rows.stack, wanted, [block]), rows.slots[inside] % BLOCK
         unchanged = columns["finished"][places] & (columns["content_id"][places] == rows.columns["content_id"][inside])
         if unchanged.any():
-            yield {name: values[places[unchanged]] for name, values in columns.items()}
+            chosen = {name: values[places[unchanged]] for name, values in columns.items()}
+            yield chosen | {"gate_counts": echo_counts(chosen)}
 
 
 def add_block(totals: Totals, stack: Stack, block: Columns) -> None:
@@ -112,6 +128,7 @@ def add_block(totals: Totals, stack: Stack, block: Columns) -> None:
             if "gates" in done:  # it judges only kept gates, so all that fail it fail it first and alone
                 counts[place, : len(done["gates"]), 0] = np.transpose([*[done["gates"]] * 3, done["heavy"]])
                 rain[place], skipped[place, done["skipped"]] = done["rain"], 1
+        counts[without_reflectivity(block)] = 0
         _add(totals.of_further(name), stack, block, counts, skipped, rain)
 
 
