@@ -43,7 +43,7 @@ def tiny_volumes(folder, count):
     return folder
 
 
-def simulated_store(archive, store, count):
+def simulated_store(archive, store, count, name="KLBB"):
     """Tables, each row KLBB's with noise on its counts, and an empty source for each.
 
     Only the first volume has gates.
@@ -53,10 +53,10 @@ def simulated_store(archive, store, count):
     folder, random = Folder(store), np.random.default_rng(0)
     metadata.create(folder)
     locks = Locks(folder)
-    site = SiteWriter(folder, "KLBB", locks)
+    site = SiteWriter(folder, name, locks)
     for number in range(count):
         time = START + timedelta(minutes=5 * number)
-        path = (archive or Path()) / f"{time:%Y/%m/%d}/KLBB{time:%Y%m%d_%H%M%S}_V06"
+        path = (archive or Path()) / f"{time:%Y/%m/%d}/{name}{time:%Y%m%d_%H%M%S}_V06"
         if archive:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch()
@@ -69,7 +69,7 @@ def simulated_store(archive, store, count):
             "source_version": local_source(str(path)).version,
             "gate_counts": counts * random.uniform(0.5, 1.5, counts.shape),
         }
-        entry = PackedVolume("KLBB", time, [Part(packed.parts[0].grid, row)], packed.tiles)
+        entry = PackedVolume(name, time, [Part(packed.parts[0].grid, row)], packed.tiles)
         slots = site.reserve(entry)
         if number == 0:
             write_shards(site.fence, [(entry, slots)])

@@ -190,6 +190,17 @@ def store(work):
         show(f"100,000 volumes: stats --by {by}, MB", megabytes)
 
 
+def rerun(work):
+    from series import simulated_store
+
+    for count in (40_000, 400_000):
+        archive, path = work / f"archive{count}", work / f"{count}.zarr"
+        for site in range(count // 40_000):
+            simulated_store(archive, path, 40_000, f"KA{site:02}")
+        seconds, _, megabytes, _ = watched(*DPQC, "run", archive, "-o", path)
+        show(f"{count:,} volumes: driver MB with nothing to do", megabytes, f"{seconds:.0f} s")
+
+
 def s3(work):
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from s3_server import running

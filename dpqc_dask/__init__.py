@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from . import errors as errors
 
-__version__ = "0.1.0"
-
 # Names load on first use, so that `dpqc --help` and the driver never pay for numba or xarray.
 _HOMES = {
     "DpqcError": "model.errors",
@@ -67,7 +65,7 @@ if TYPE_CHECKING:
     from .stacks.opening import open_store as open_store
     from .stacks.opening import open_volume as open_volume
     from .stacks.pyart_radars import to_pyart as to_pyart
-    from .stacks.single import read_volume as read_volume
+    from .stacks.trees import read_volume as read_volume
     from .stacks.writing import write_store as write_store
     from .steps.custom import derived_field as derived_field
     from .steps.custom import gate_test as gate_test
@@ -78,6 +76,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module(".model.version", __name__).package_version()
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

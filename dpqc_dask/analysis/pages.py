@@ -6,8 +6,8 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from .. import __version__
 from ..files.storage import PathLike, write_bytes
+from ..model.version import package_version
 
 
 def render_page(template: str, context: dict[str, Any], output: PathLike) -> None:
@@ -22,5 +22,5 @@ def render_page(template: str, context: dict[str, Any], output: PathLike) -> Non
         "share": lambda share: "" if pd.isna(share) else f"{share:.2%}",
         "image": lambda png: "data:image/png;base64," + base64.b64encode(png).decode(),
     }
-    page = environment.get_template(template).render(context, version=__version__)
+    page = environment.get_template(template).render(context, version=package_version())
     write_bytes(output, page.encode(errors="replace"))

@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .. import __version__
 from ..model.errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
+from ..model.version import package_version
 from ..workers.allocator import keep_freed_memory
 from . import analysis, processing, products, reviewing, upkeep
 from .output import log_to_terminal, tell
@@ -35,7 +35,7 @@ for command in (
 
 def _show_version(asked: bool) -> None:
     if asked:
-        typer.echo(f"dpqc-dask {__version__}")
+        typer.echo(f"dpqc-dask {package_version()}")
         raise typer.Exit
 
 

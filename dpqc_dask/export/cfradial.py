@@ -9,9 +9,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from .. import __version__
 from ..model.fields import FIELDS, field_bits
 from ..model.times import iso
+from ..model.version import package_version
 from ..model.volume import (
     POSITION,
     SWEEP_MODES,
@@ -107,7 +107,7 @@ def _write_rays(file: Any, volume: Volume, sweeps: list[Sweep]) -> None:
     file.setncatts({
         "Conventions": "CF/Radial instrument_parameters radar_parameters", "version": "1.4",
         "title": f"{volume.site} {iso(volume.time)}", "institution": "", "references": "", "comment": "",
-        "history": f"written by dpqc-dask {__version__}", "instrument_name": volume.site,
+        "history": f"written by dpqc-dask {package_version()}", "instrument_name": volume.site,
         "scan_name": volume.scan_name, "platform_is_mobile": "false", "n_gates_vary": "false",
         "ray_times_increase": "false", "source": "", "partial": int(volume.partial), "site_name": volume.site,
         "time_coverage_start": start, "time_coverage_end": end, "corrections": "\n".join(volume.corrections),

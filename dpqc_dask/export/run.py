@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..files.storage import PathLike
 from ..model.options import takes
 from ..model.times import iso
+from ..model.version import package_version
 from ..model.volume import Grid, Volume
 from ..settings import Settings
 from ..settings.model import plugin_values
@@ -144,7 +144,7 @@ def _parameter_file(volume: Volume, identity: str) -> str:
         "Sounding": attrs["sounding"],
         "Melting_Level": attrs["sounding"] and f"{attrs['melting_level'] / 1000:.3f} KM",
         "Skipped_Tests": attrs["skipped_tests"],
-        "Software": f"dpqc-dask {attrs['package_version'] or __version__}, exported by {__version__}",
+        "Software": f"dpqc-dask {attrs['package_version'] or package_version()}, exported by {package_version()}",
         "Plugins": " ".join(
             [
                 attrs.get("plugins", ""),

@@ -5,7 +5,7 @@ import math
 import re
 import runpy
 import unicodedata
-from functools import cache
+from functools import cache, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -38,6 +38,7 @@ POSITIONS = {
 }  # fmt: skip
 
 
+@lru_cache(1024)  # also so that millions of items share one string
 def site_id(name: str) -> str:
     """A stable ID of capitals, digits and underscores; empty if the name is."""
     name = name.split("\0")[0].strip()

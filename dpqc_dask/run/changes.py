@@ -3,6 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from datetime import datetime
 from typing import Any
 
 from ..catalog.inputs import Campaign, plan_for
@@ -13,7 +14,8 @@ from ..settings import Settings
 from ..settings.model import plugin_values
 from ..settings.render import flattened, toml_value
 from ..store.table import site_rows
-from .ledger import Ledger, Stored
+from .ledger import Ledger
+from .stored_sources import Stored
 
 _LONGEST_VALUE = 40
 
@@ -22,7 +24,7 @@ def settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: I
     """A message on the volumes that these items would replace with other settings, or nothing."""
     pairs: Counter[tuple[str, str, str]] = Counter()
     wanted: dict[str, Effective] = {}
-    for item, stored in _replaced(ledger, campaign, items, force):
+    for item, stored in _replaced(ledger, items, force):
         plan = plan_for(item, campaign.plans, stored.site, stored.time)
         if plan and (effective := plan.effective(stored.site, stored.time)).id != stored.settings_id:
             wanted.setdefault(effective.id, effective)
@@ -51,17 +53,17 @@ def settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: I
     )
 
 
-def _replaced(ledger: Ledger, campaign: Campaign, items: Iterable[Item], force: bool) -> Iterable[tuple[Item, Stored]]:
+def _replaced(ledger: Ledger, items: Iterable[Item], force: bool) -> Iterable[tuple[Item, Stored]]:
     """Each once, however many files and stacks it has. Files that have moved are known by their site and time."""
-    found, by_time = {}, None
+    moved: dict[tuple[str, datetime], Item] = {}
+    found = {}
     for item in items:
-        rows = ledger.by_source.get(item.name, [])
-        if not rows and item.time:
-            if by_time is None:
-                by_time = {(one.site, one.time): [one] for own in ledger.by_source.values() for one in own}
-            rows = by_time.get((item.site or "", item.time), [])
-        found |= {(one.site, one.time, one.content_id): (item, one) for one in rows if force or not one.edited}
-    return found.values()
+        if not (rows := ledger.sources.of(item.name)) and item.site and item.time:
+            moved[item.site, item.time] = item
+        found |= {(one.site, one.time, one.content_id): (item, one) for one in rows}
+    for one in ledger.sources.starting_at(set(moved)) if moved else ():
+        found[one.site, one.time, one.content_id] = moved[one.site, one.time], one
+    return [(item, one) for item, one in found.values() if force or not one.edited]
 
 
 def _differences(text: str, height: float, effective: Effective) -> dict[str, str]:

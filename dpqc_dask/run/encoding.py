@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import __version__
 from ..catalog.plan import Effective, Resolved
 from ..model.fields import FIELDS, field_bits, is_masked
 from ..model.flags import FURTHER, MEASURES, ROWS
+from ..model.version import package_version
 from ..model.volume import Coded, Grid, Sparse, Sweep, Volume
 from ..read import REVISIONS
 from ..settings import Settings
@@ -138,13 +138,14 @@ class Further(NamedTuple):
     attrs: dict[str, str] | None  # None for a test
 
 
-def software_columns(volume: Volume) -> Row:
+def software_columns(volume: Volume, version: str | None = None) -> Row:
     """Of a volume that this release has just read."""
-    return {"package_version": __version__, "reader_revision": REVISIONS.get(volume.source_format, 0), "edited": ""}
+    revision = REVISIONS.get(volume.source_format, 0)
+    return {"package_version": version or package_version(), "reader_revision": revision, "edited": ""}
 
 
 def _packers(volume: Volume, columns: Row, steps: dict[str, Further]) -> "dict[Grid, _Packer]":
-    row: Row = {"source_files": "", "codings": ""} | software_columns(volume) | columns
+    row: Row = {"source_files": "", "codings": ""} | software_columns(volume, columns.get("package_version")) | columns
     return {grid: _Packer(volume, sweeps, steps, row) for grid, sweeps in volume.by_grid().items()}
 
 

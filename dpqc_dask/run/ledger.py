@@ -1,10 +1,7 @@
 """Which files a store already holds, with the same bytes, settings and reader."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from datetime import datetime
-from typing import NamedTuple
 
 from ..catalog.inputs import Campaign, plan_for
 from ..catalog.listing import Item
@@ -12,8 +9,6 @@ from ..catalog.patterns import present_source
 from ..catalog.plan import Plan
 from ..files.storage import Folder
 from ..model.times import iso
-from ..model.volume import Identity
-from ..read import REVISIONS
 from ..read.sweep_files import are_of_two_volumes
 from ..store import metadata
 from ..store.notes import Note, read_notes
@@ -21,41 +16,13 @@ from ..store.spot_check import spot_check
 from ..store.table import site_rows
 from ..workers.clusters import Workers
 from .grouping import as_one, assembled
+from .stored_sources import COLUMNS, Stored, StoredSources
 from .tasks import recorded_version
-
-_COLUMNS = (
-    "source",
-    "source_version",
-    "source_files",
-    "source_format",
-    "reader_revision",
-    "settings_id",
-    "partial",
-    "content_id",
-    "dr_level",
-    "dr_gates",
-    "edited",
-)
-
-
-class Stored(NamedTuple):
-    site: str
-    time: datetime
-    content_id: int
-    versions: dict[str, str]  # of its files, by name
-    settings_id: str
-    partial: bool
-    outdated_reader: bool
-    rule: str
-    identity: Identity | None
-    light_dr: tuple[float, int]  # its level and gates
-    edited: bool
 
 
 @dataclass
 class Ledger:
-    by_source: dict[str, list[Stored]] = field(default_factory=dict)
-    by_key: dict[str, list[Stored]] = field(default_factory=dict)
+    sources: StoredSources = field(default_factory=StoredSources)
     notes: dict[str, Note] = field(default_factory=dict)
     damaged: int = 0  # volumes that are left out for that
     raw: bool = False  # whether the volumes are to have no QC
@@ -68,41 +35,24 @@ class Ledger:
         named = {item.site for item in campaign.items}
         for site in metadata.site_names(store):
             if campaign.selection.has_site(site) or site in named:
-                for rows in site_rows(store, site, _COLUMNS):
+                for rows in site_rows(store, site, COLUMNS):
                     if spot_checks and (damaged := spot_check(store, rows)).any():
                         ledger.damaged += int(damaged.sum())
                         rows = rows.where(~damaged)
-                    for row in zip(rows.times, *(rows.columns[name].tolist() for name in _COLUMNS), strict=True):
-                        ledger._enter(site, *row)
+                    ledger.sources.add(rows)
+        ledger.sources.finish()
         ledger.notes = read_notes(store)
         return ledger
 
-    def _enter(
-        self, site: str, time: datetime, source: str, version: str, files: str, kind: str, revision: int,
-        settings_id: str, partial: bool, content_id: int, dr_level: float, dr_gates: int, edited: str,
-    ) -> None:  # fmt: skip
-        record = json.loads(files) if files else {}
-        key, ids = record.get("identity") or (None, ())
-        identity = Identity(key, tuple(map(tuple, ids))) if key else None
-        versions, outdated = record.get("files") or {source: version}, revision < REVISIONS.get(kind, 0)
-        stored = Stored(
-            site, time, content_id, versions, settings_id, partial, outdated, record.get("rule", ""), identity,
-            (dr_level, dr_gates), bool(edited),
-        )  # fmt: skip
-        for name in versions:
-            self.by_source.setdefault(name, []).append(stored)
-        if key:
-            self.by_key.setdefault(key, []).append(stored)
-
     def _unchanged(self, item: Item) -> Iterator[Stored]:
         for source in (item.source, *item.source.copies):
-            for stored in self.by_source.get(source.name, ()):
+            for stored in self.sources.of(source.name):
                 if source.version and stored.versions[source.name] == recorded_version(item, source, stored.partial):
                     yield stored
 
     def standing(self, item: Item, plans: list[Plan], inputs: dict[str, Item]) -> tuple[str, str | None]:
         """One of current, edited, duplicate, unwanted and due, and the volume's site if the store knows it."""
-        for stored in self.by_source.get(item.name, ()):
+        for stored in self.sources.of(item.name):
             if stored.edited:
                 return "edited" if plan_for(item, plans, stored.site, stored.time) else "unwanted", stored.site
         site = None
@@ -136,7 +86,7 @@ class Ledger:
 
     def _completed(self, item: Item, listed: dict[str, Item], taken: set[str]) -> Item:
         group, before = [item], set[str]()
-        for stored in self.by_key.get(item.identity.key, ()) if item.identity else ():
+        for stored in self.sources.by_key.get(item.identity.key, ()) if item.identity else ():
             if (own := stored.identity) and not any(o.identity and are_of_two_volumes(o.identity, own) for o in group):
                 before |= stored.versions.keys()
                 for name in sorted(stored.versions.keys() - taken):
@@ -150,7 +100,7 @@ class Ledger:
     def superseded_by(self, item: Item) -> list[Stored]:
         """Stored volumes that hold nothing but these very files, and read them wrongly or only in part."""
         versions = {source.name: source.version for source in (*item.files, *item.source.copies)}
-        found = {stored.content_id: stored for name in versions for stored in self.by_source.get(name, ())}
+        found = {stored.content_id: stored for name in versions for stored in self.sources.of(name)}
         return [
             stored
             for stored in found.values()

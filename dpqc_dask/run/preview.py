@@ -74,7 +74,7 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False, *, ra
     loads: dict[str, SiteLoad] = {}
     seen = set()
     for item, standing, site in standings:
-        stored = ledger.by_source.get(item.name) if standing in ("current", "edited") else None
+        stored = ledger.sources.of(item.name) if standing in ("current", "edited") else None
         identity = identities.get(item.name, (site or item.site or "", stored[0].content_id if stored else item.name))
         if identity and standing in ("current", "edited", "due") and (stored or identity not in seen):
             load = loads.setdefault(identity[0], SiteLoad())

@@ -1,10 +1,7 @@
 """The driver of a run: it decides what is due, gives out slots, and commits."""
 
 import time
-from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -14,9 +11,8 @@ from ..catalog.listing import Item
 from ..files.storage import Folder
 from ..model.echo_counts import echo_counts
 from ..model.errors import DpqcError, StoreError, UsageError, redact, warn
-from ..model.flags import KEPT_ROW, skip_warning, tests_in
+from ..model.flags import KEPT_ROW
 from ..model.times import iso
-from ..steps.lost_rain import LEAST_KEPT
 from ..store import metadata
 from ..store.contents import Contents, rank
 from ..store.fence import claims
@@ -29,68 +25,17 @@ from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Batch, Dispatcher, Progress
 from .changes import settings_changes
 from .dr_bias import DrLevels
-from .ledger import Ledger, Stored
+from .ledger import Ledger
 from .positions import Position, shared_positions
+from .stored_sources import Stored
+from .summary import Summary as Summary
+from .summary import cautions
 from .tasks import IngestJob, Order, QcJob, write_batch
 
 _EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
 _COMMIT_SECONDS = 1.0
 _COMMIT_SHARE = 0.01  # of the driver's time, at most
 _CONSOLIDATE_SECONDS = 30.0
-
-
-@dataclass
-class Summary:
-    processed: int = 0
-    up_to_date: int = 0
-    duplicates: int = 0
-    outside_selection: int = 0
-    partial: int = 0
-    without_sounding: int = 0
-    corrected: int = 0  # volumes in which a value that cannot be right had one sure reading
-    slow_decoder: int = 0  # Level II volumes that Py-ART had to decode
-    moved: int = 0  # sources that now give another site or time than the store had from them
-    unmatched_names: Counter[str] = field(default_factory=Counter)  # of the `fields` setting, by volumes
-    failed: dict[str, str] = field(default_factory=dict)  # source -> cause
-    sites: Counter[str] = field(default_factory=Counter)  # volumes processed
-    echo_gates: int = 0
-    kept_gates: int = 0
-    skipped_tests: int = 0  # bits, as in qc_flags
-    seconds: float = 0.0
-    skipped_further: Counter[str] = field(default_factory=Counter)  # steps without a bit of their own
-    dr_biases: dict[str, str] = field(default_factory=dict)  # by site, the warning that its DR is biased
-    lost_rain: dict[tuple[str, str], list[datetime]] = field(default_factory=dict)  # by site and test
-    edited: int = 0  # volumes that were left as they are, because the store has an edited version of them
-
-
-def _cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
-    if names := [*tests_in(summary.skipped_tests), *summary.skipped_further]:
-        yield skip_warning(names)
-    for (site, test), times in summary.lost_rain.items():
-        yield (
-            f"{len(times)} volumes of {site}, from {iso(min(times))} on, keep under {LEAST_KEPT:.0%} of their strong, "
-            f"well-correlated echo, most of which the test '{test}' removed; check the settings, the calibration "
-            "and the fields with dpqc explain"
-        )
-    if summary.edited:
-        yield f"{summary.edited} volumes in the store were edited, and are left as they are; --force replaces them"
-    if summary.without_sounding:
-        yield f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
-    if summary.corrected:
-        yield f"values were corrected at reading in {summary.corrected} volumes; dpqc status lists them"
-    if summary.moved:
-        yield f"{summary.moved} sources now give another site or time; the store keeps their earlier volumes too"
-    for name, volumes in summary.unmatched_names.items():
-        yield f"{volumes} volumes have no field '{name}', so the usual names were tried"
-    yield from summary.dr_biases.values()
-    calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}
-    if uncured := sorted(calibrated & summary.dr_biases.keys()):
-        yield (
-            f"the calibration table leaves {', '.join(uncured)} biased: a blank day may need a survey with a higher "
-            "--per-day, and calibration.dr in --set or a window overrules the table"
-        )
-    if calibrated and (others := sorted(summary.sites.keys() - calibrated)):
-        yield f"the calibration table has no row for {', '.join(others)}"
 
 
 def require_kind(store: Folder, raw: bool) -> None:
@@ -149,7 +94,7 @@ class Run:
         summary.seconds, summary.dr_biases = time.monotonic() - started, self.dr_levels.warnings()
         if summary.outside_selection >= len(self.campaign.items) and not summary.processed:
             raise UsageError("no volume of the inputs fits the chosen sites and times")
-        for message in (*_cautions(summary, self.campaign), *shared_positions(self.store, self.positions)):
+        for message in (*cautions(summary, self.campaign), *shared_positions(self.store, self.positions)):
             warn(message)
         return summary
 
@@ -203,7 +148,7 @@ class Run:
             elif standing == "due" or self.force:
                 due.append(item)
             elif standing == "edited":
-                edited |= {stored.content_id for stored in ledger.by_source[item.name] if stored.edited}
+                edited |= {stored.content_id for stored in ledger.sources.of(item.name) if stored.edited}
             elif standing == "duplicate":
                 self.summary.duplicates += 1
             else:
@@ -217,19 +162,20 @@ class Run:
         """From files to volumes. One that gains a part is redone, though its other files are up to date."""
         volumes = self.ledger.volumes_of(due, self.campaign, workers, timeout)
         self.inputs |= {source.name: item for item in volumes for source in item.files}
-        current = [item for item in self.current if self.inputs[item.name] is item]
-        stored = (self.ledger.by_source.get(item.name) for item in current)
-        self.summary.up_to_date = len({min(of[-1].versions) if of else object() for of in stored})
-        for item in current:
+        seen: set[int] = set()  # of the volumes that have several files
+        settings: dict[str, str] = {}
+        for item in (item for item in self.current if self.inputs[item.name] is item):
+            rows = self.ledger.sources.of(item.name)
+            if not rows or len(rows[-1].versions) == 1 or rows[-1].content_id not in seen:
+                self.summary.up_to_date += 1
+                self._add_stored_dr(item, rows, settings)
+            seen.update(row.content_id for row in rows if len(row.versions) > 1)
             self._resolve_note(item)
-        self._add_stored_dr(current)
         return volumes
 
-    def _add_stored_dr(self, current: list[Item]) -> None:
-        """Or a rerun that changed nothing would pass for a cure."""
-        rows = {id(row): (item, row) for item in current for row in self.ledger.by_source.get(item.name, ())}
-        settings: dict[str, str] = {}  # by their ID, since to resolve them for each volume would slow every rerun
-        for item, row in (entry for entry in rows.values() if entry[1].light_dr[1]):
+    def _add_stored_dr(self, item: Item, rows: list[Stored], settings: dict[str, str]) -> None:
+        """Or a rerun that changed nothing would pass for a cure. `settings` saves resolving them for each volume."""
+        for row in (row for row in rows if row.light_dr[1]):
             if row.settings_id not in settings:
                 effective = self.campaign.plans[item.plan].effective(row.site, row.time)
                 if effective.id != row.settings_id:
@@ -322,10 +268,11 @@ class Run:
         summary.unmatched_names.update(volume.remarks.unmatched_names)
         summary.duplicates += volume.remarks.spare_files
         summary.slow_decoder += volume.remarks.slow_decoder
-        summary.corrected += bool(volume.row["corrections"])
+        summary.corrected += bool(corrections := volume.row["corrections"].splitlines())
+        summary.dropped_fields.update(line for line in corrections if " is left out, since " in line)
         superseded = self.ledger.superseded_by(item)
         self.superseded += [stored for stored in superseded if (stored.site, stored.time) != (volume.site, volume.time)]
-        earlier = [(s.site, s.time) for s in self.ledger.by_source.get(item.name, ()) if s not in superseded]
+        earlier = [(s.site, s.time) for s in self.ledger.sources.of(item.name) if s not in superseded]
         summary.moved += bool(earlier) and (volume.site, volume.time) not in earlier
         summary.sites[volume.site] += 1
         self.positions[volume.site] = Position(*(volume.row[name] for name in Position._fields))

@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..catalog.inputs import plan_for
@@ -13,6 +13,7 @@ from ..catalog.plan import Effective, Plan
 from ..files.storage import Folder, is_remote
 from ..model.errors import DpqcError, ReadError, cause_of
 from ..model.sites import site_id
+from ..model.version import package_version
 from ..model.volume import Volume
 from ..read.decode import Files, decode
 from ..read.plausible import checked, overridden
@@ -117,18 +118,22 @@ def source_columns(item: Item, loaded: Loaded) -> Row:
 class QcJob(ReadingJob):
     store: Folder
     run: str
+    version: str = field(default_factory=package_version, kw_only=True)  # the driver's, since a node may lack git
+
+    def origin(self, item: Item, loaded: Loaded) -> Row:
+        return source_columns(item, loaded) | {"package_version": self.version}
 
     def process(self, item: Item, fetched: Any) -> PackedVolume | None:
         if (loaded := self.load(item, fetched)) is None:
             return None
-        return pack_volume(loaded.volume, loaded.effective, source_columns(item, loaded))
+        return pack_volume(loaded.volume, loaded.effective, self.origin(item, loaded))
 
 
 class IngestJob(QcJob):
     def process(self, item: Item, fetched: Any) -> PackedVolume | None:
         if (loaded := self.load(item, fetched)) is None:
             return None
-        return pack_raw(loaded.volume, loaded.effective.resolved.raw_columns | source_columns(item, loaded))
+        return pack_raw(loaded.volume, loaded.effective.resolved.raw_columns | self.origin(item, loaded))
 
 
 Order = tuple[int, Item, int, list[Slot]]  # place in the batch, item, content ID, slots

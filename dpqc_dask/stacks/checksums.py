@@ -73,7 +73,7 @@ def _of_labels(volume: Volume, sweep: Sweep) -> dict[str, str]:
         "sweep_number": sweep.number, "is_repeat": bool(sweep.repeat), "skipped_tests": sweep.skipped_tests,
         "ray_nyquist": None if sweep.ray_nyquist is None else np.nan_to_num(sweep.ray_nyquist.astype("f4")).tolist(),
     }  # fmt: skip
-    del labels["edited"]
+    del labels["edited"], labels["package_version"]  # which a worker without git cannot tell
     return {name: f"{zlib.crc32(str(value).encode('utf-8', 'replace')):x}" for name, value in labels.items()}
 
 

@@ -12,11 +12,11 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task
 
-from .. import __version__
 from ..catalog.plan import READING_KEYS, Effective, Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, is_masked
 from ..model.flags import DEALIAS_SKIPPED, widened
+from ..model.version import package_version
 from ..model.volume import Gates, Sparse, Sweep, Volume
 from ..run.encoding import add_light_dr, judge_sweep
 from ..settings import Settings
@@ -52,7 +52,7 @@ def further_tests(settings: Settings) -> list[str]:
 
 def qc_labels(effective: Effective) -> dict[str, Any]:
     labels = {"settings": effective.resolved.text, "settings_id": effective.id, "qc_height": effective.qc_height}
-    return labels | {"package_version": __version__}
+    return labels | {"package_version": package_version()}
 
 
 def label_variables(stack: xr.Dataset, resolved: Sequence[Resolved]) -> dict[str, xr.Variable]:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..catalog.inputs import Campaign
 from ..catalog.listing import Item
 from ..catalog.plan import Plan, Resolved
@@ -75,7 +74,7 @@ class _Writing(Run):
         same = (
             (stored.content_id, stored.outdated_reader) == (row["content_id"], False)
             and row["source_version"] in ("", stored.versions[row["source"]])
-            for stored in self.ledger.by_source.get(row["source"], ())
+            for stored in self.ledger.sources.of(row["source"])
         )
         if self.force or not any(same):
             return super()._wins_its_slots(item, volume)
@@ -108,7 +107,7 @@ class _Packing(QcJob):
             edits += [f"left out: {name}" for number, _ in sliced.parts for name in self.slices.slabs[number].left_out]
         columns = {name: volume.attrs[name] for name in PROVENANCE}
         columns["edited"] = edits_text([*columns["edited"].splitlines(), *edits])
-        unknown = {"source": item.name, "settings": "{}", "settings_id": "unknown", "package_version": __version__}
+        unknown = {"source": item.name, "settings": "{}", "settings_id": "unknown", "package_version": self.version}
         columns |= {name: text for name, text in unknown.items() if not columns[name]}
         if self.raw:
             if volume.further_fields:

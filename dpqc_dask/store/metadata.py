@@ -5,9 +5,9 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from .. import __version__
 from ..files.storage import Folder
 from ..model.errors import DamageError, StoreError
+from ..model.version import package_version
 from .chunks import decode
 from .fence import Fence
 from .layout import BLOCK, COLUMNS, FORMAT, FORMAT_KEY, PRIVATE, Stack, chunk_key, group_metadata
@@ -32,7 +32,7 @@ def _root_attrs() -> dict[str, Any]:
         "title": "Radar volumes quality controlled with DPQC",
         "how_to_open": _HOW_TO_OPEN,
         "Conventions": "CF-1.8",
-        "package_version": __version__,
+        "package_version": package_version(),
     }
 
 

@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,17 +14,7 @@ from .layout import BLOCK, BULK, COLUMNS, RANGE_CHUNK, SWEEPS, Stack, bulk_array
 from .packed_volume import EXTENT, Row, shard_keys
 from .table import Columns, empty_chunk, encode_block, growth_mark, read_block, read_columns
 
-_KNOWN = (
-    "time",
-    "source",
-    "source_version",
-    "content_id",
-    "fixed_angle",
-    "recorded_fields",
-    "damage",
-    "edited",
-    *EXTENT,
-)
+_KNOWN = ("time", "source", "source_version", "content_id", "fixed_angle", "recorded_fields", "edited")
 _ROW = [name for name in COLUMNS if name != "finished"]
 
 
@@ -55,29 +46,41 @@ class StackWriter:
         self.written: dict[int, Row | None] = {}  # None clears the row
         self._blocks: dict[int, Columns] = {}
         self._unsaved: set[tuple[str, int]] = set()
-        columns = read_columns(self.store, stack, _KNOWN)
-        self._extents = {name: columns[name] for name in EXTENT}
-        used = set(np.flatnonzero((columns["n_sweeps"] > 0) | (columns["damage"] != "")).tolist())
+        self._extents = read_columns(self.store, stack, EXTENT)
+        damage = read_columns(self.store, stack, ["damage"])["damage"]
+        used = np.flatnonzero((self._extents["n_sweeps"] > 0) | (damage != ""))
+        unfinished = {slot for slot in used.tolist() if slot not in self.finished}
         # Only a run that was cut short explains a row that is not finished. Any other is evidence of damage.
-        held = {slot for slot in used - self.finished if columns["damage"][slot] or not ended_untidily}
-        self.stale = used - self.finished - held
-        self.free = [slot for slot in range(self.length) if slot not in self.finished and slot not in held]
+        self.held = {slot for slot in unfinished if damage[slot] or not ended_untidily}
+        self.stale = unfinished - self.held
+        self.free = [slot for slot in range(self.length) if slot not in self.finished and slot not in self.held]
+        self._at_start = stack, np.array(sorted(self.finished), int), set(self.held)
+
+    @cached_property
+    def by_time(self) -> dict[int, Occupant]:
+        """Read when the first volume needs a slot, so that a rerun with nothing to do need not hold them."""
+        stack, finished, held = self._at_start
+        columns = read_columns(self.store, stack, _KNOWN)
         times, ids = columns["time"].tolist(), columns["content_id"].tolist()
         measures = (
-            columns["n_rays"].sum(1),
+            self._extents["n_rays"].sum(1),
             np.bitwise_or.reduce(columns["recorded_fields"], 1),
             columns["fixed_angle"][:, 0],
         )
         contents = list(map(Contents, *(values.tolist() for values in measures)))
-        occupants = {
-            slot: Occupant(
+        return {
+            times[slot]: Occupant(
                 slot, columns["source"][slot], columns["source_version"][slot], contents[slot], ids[slot],
-                slot in self.finished, slot in held, bool(columns["edited"][slot]),
+                slot not in held, slot in held, bool(columns["edited"][slot]),
             )
-            for slot in (*held, *self.finished)
+            for slot in (*held, *finished.tolist())
         }  # fmt: skip
-        self.held = held
-        self.by_time = {times[slot]: occupant for slot, occupant in occupants.items()}
+
+    @property
+    def has_unfinished(self) -> bool:
+        """Slots that this run gave out and has not filled."""
+        occupants = self.__dict__.get("by_time", {}).values()
+        return any(not (occupant.finished or occupant.held) for occupant in occupants)
 
     def keys_in(self, slot: int) -> set[str]:
         """The shards that a slot may hold: those of its row when the run began, and every array's first."""

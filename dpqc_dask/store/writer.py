@@ -257,7 +257,4 @@ class SiteWriter:
     @property
     def needs_clearing_up(self) -> bool:
         """Whether shards may lie about that no finished volume owns."""
-        return bool(self.undos) or any(
-            writer.written or any(not (occupant.finished or occupant.held) for occupant in writer.by_time.values())
-            for writer in self.stacks.values()
-        )
+        return bool(self.undos) or any(writer.written or writer.has_unfinished for writer in self.stacks.values())
