@@ -224,4 +224,4 @@ def s3(work):
 
 
 if __name__ == "__main__":
-    main(volume, command, scale, flushing, store, s3)
+    main(volume, command, scale, flushing, store, rerun, s3)

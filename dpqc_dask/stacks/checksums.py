@@ -15,6 +15,8 @@ UNKNOWN = "it could not be compared with its source, since it has no qc_checksum
 _MOVED = "rays or gates are left out or moved, and the values may differ too"
 _EMPTY = "0"  # the checksum of a field without any value
 _UNTOUCHED = ""  # stands for the checksum of a field that cannot have changed, and so is not worked out
+# Not the source, so that two copies of one volume still compare as equal.
+_OF_THE_QC = {name: PROVENANCE[name] for name in ("settings", "settings_id", "qc_height", "melting_level", "sounding")}
 _KINDS = ("changed", "added", "left out")
 
 
@@ -64,7 +66,7 @@ def _of_rays(sweep: Sweep) -> str:
 
 
 def _of_labels(volume: Volume, sweep: Sweep) -> dict[str, str]:
-    labels: dict[str, Any] = {name: type(none)(volume.attrs.get(name, none)) for name, none in PROVENANCE.items()}
+    labels: dict[str, Any] = {name: type(none)(volume.attrs.get(name, none)) for name, none in _OF_THE_QC.items()}
     labels |= {name: float(getattr(volume, name)) for name in VOLUME_NUMBERS}
     labels |= {name: float(np.float32(getattr(sweep, name))) for name in (*SWEEP_NUMBERS, "fixed_angle")}
     labels |= {
@@ -73,7 +75,6 @@ def _of_labels(volume: Volume, sweep: Sweep) -> dict[str, str]:
         "sweep_number": sweep.number, "is_repeat": bool(sweep.repeat), "skipped_tests": sweep.skipped_tests,
         "ray_nyquist": None if sweep.ray_nyquist is None else np.nan_to_num(sweep.ray_nyquist.astype("f4")).tolist(),
     }  # fmt: skip
-    del labels["edited"], labels["package_version"]  # which a worker without git cannot tell
     return {name: f"{zlib.crc32(str(value).encode('utf-8', 'replace')):x}" for name, value in labels.items()}
 
 

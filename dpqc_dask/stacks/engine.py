@@ -60,7 +60,9 @@ class DpqcBackend(BackendEntrypoint):
 
 
 def _open_group(path: Any, group: str | None, options: dict[str, Any], *, needs_variables: bool) -> xr.DataTree:
+    from ..files.storage import Folder
     from ..model.errors import redact
+    from ..store.metadata import site_names
     from .opening import open_store
     from .trees import read_volume
 
@@ -77,7 +79,7 @@ def _open_group(path: Any, group: str | None, options: dict[str, Any], *, needs_
 
     wanted = "/" + (group or "").strip("/")
     site = wanted.split("/")[1]
-    one_site = is_store and site.isidentifier() and "sites" not in options
+    one_site = is_store and "sites" not in options and site in site_names(Folder(path, options.get("storage_options")))
     tree = opener(path, **options, **({"sites": site} if one_site else {}))
     if wanted in tree.groups and (not needs_variables or (group is not None and tree[wanted].variables)):
         return tree[wanted]  # type: ignore[no-any-return]

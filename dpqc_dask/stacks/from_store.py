@@ -165,7 +165,7 @@ def lazy_stack(store: Folder, rows: Rows, choice: SweepChoice) -> xr.Dataset | N
     stack = replace(rows.stack, sizes=sizes, further=further)
 
     columns: dict[str, Any] = {"time": rows.columns["time"], "n_sweeps": counts}
-    for name in COLUMNS.keys() - {*columns, *_BOOKKEEPING}:
+    for name in COLUMNS.keys() - {*columns, *_BOOKKEEPING, *stack.lacks}:
         shape = tuple(sizes[dim] for dim in COLUMNS[name].dims)
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_Column(where, name, shape)))
         columns[name] = lazy if len(rows) > _MOST_READ_AT_ONCE else np.array(lazy.get_duck_array())

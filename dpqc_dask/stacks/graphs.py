@@ -174,7 +174,7 @@ class _Texts(np.ndarray):
 
     def __getitem__(self, index: Any) -> Any:
         values = super().__getitem__(index)
-        return values if isinstance(values, np.ndarray) else np.array(values, object)
+        return np.asarray(values, object) if isinstance(index, tuple) and isinstance(values, str) else values
 
 
 def padded(piece: Piece, name: str, first: Place, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -25,6 +25,8 @@ from .checksums import as_text, checksum_of, extent_of
 from .form import CHECKSUM, TALLY
 from .unstacking import Form, Unstacked, Unstacker, sweep_of, volume_of
 
+# These go into the encoding, as xarray does with a file's name. Two copies of a volume are then identical.
+_SOURCE = ("source", "source_version", "source_files")
 QC_LABELS = ("settings", "settings_id", "qc_height", "package_version")  # apply_qc sets them sweep by sweep
 
 
@@ -54,13 +56,17 @@ def read_volume(
     loaded = Loaded(volume, Effective(Resolved(settings)), first)
     sources = source_columns(Item(first, 0, Selection(), parts=tuple(parts)), loaded)
     volume.attrs |= software_columns(volume) | loaded.effective.resolved.raw_columns | sources
-    return tree_of(volume)
+    return tree_of(volume, in_attrs=())
 
 
-def tree_of(volume: Volume, tallies: Mapping[int, str] | None = None) -> xr.DataTree:
+def tree_of(
+    volume: Volume, tallies: Mapping[int, str] | None = None, in_attrs: Sequence[str] = ("source",)
+) -> xr.DataTree:
     """Each sweep repeats the volume's labels, so that it can be taken out. `tallies` are by sweep number."""
     sweeps = [replace(sweep, fields={name: sweep.values(name) for name in sweep.fields}) for sweep in volume.sweeps]
-    tree = (volume := replace(volume, sweeps=sweeps)).to_datatree()
+    source = {name: volume.attrs[name] for name in _SOURCE}
+    attrs = {name: value for name, value in volume.attrs.items() if name in in_attrs or name not in source}
+    tree = (volume := replace(volume, sweeps=sweeps, attrs=attrs)).to_datatree()
     identity = {"site": volume.site, "time_coverage_start": tree["time_coverage_start"].item()}
     labels = {
         name: value for name, value in tree.attrs.items() if name not in ("Conventions", "history", "skipped_tests")
@@ -69,6 +75,7 @@ def tree_of(volume: Volume, tallies: Mapping[int, str] | None = None) -> xr.Data
     for sweep, node in zip(sweeps, tree.children.values(), strict=True):
         node.attrs |= labels | {CHECKSUM: as_text(checksum_of(volume, sweep, extent_of(volume, sweep)))}
         node.variables["range"].attrs |= identity  # for a single field
+        node.variables["range"].encoding |= source
         if tallies:
             node.attrs |= {TALLY: tallies[sweep.number], "skipped_tests": sweep.skipped_tests}
             node.attrs |= {DEALIAS_SKIPPED: 1} if sweep.dealias_skipped else {}
@@ -79,7 +86,8 @@ def facts_of(sweep: xr.Dataset, root: xr.Dataset) -> dict[str, Any]:
     """The labels that a sweep has in its attributes or at its root. Its own variables overrule these."""
     above = dict(root.attrs) | {name: own.values[()] for name, own in root.variables.items() if not own.ndim}
     above.pop("skipped_tests", None)  # the root has their names, for the whole volume
-    facts = {**sweep["range"].attrs, **sweep.attrs, **above}
+    source = {name: value for name, value in sweep["range"].encoding.items() if name in _SOURCE}
+    facts = {**(source if "source_version" in source else {}), **sweep["range"].attrs, **sweep.attrs, **above}
     if "reader_revision" not in facts:  # not from our readers, so `source` means something else
         facts = {name: value for name, value in facts.items() if name not in PROVENANCE}
     return facts | {name: sweep.attrs[name] for name in QC_LABELS if name in sweep.attrs}

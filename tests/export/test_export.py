@@ -247,7 +247,8 @@ def test_the_parameter_file_reruns_its_case(series, store, tmp_path):
         "1200",
     )
     dpqc("run", source, "-o", tmp_path / "rerun.zarr", "--settings", parameters, "--workers", 0)
-    assert_same_stores(store, tmp_path / "rerun.zarr", ignore=["settings", "settings_id", "sounding", "melting_level"])
+    provenance = ["settings", "settings_id", "sounding", "melting_level", "qc_checksum"]
+    assert_same_stores(store, tmp_path / "rerun.zarr", ignore=provenance)
 
 
 def test_what_rsl_cannot_hold_is_refused_with_the_way_out(store, tmp_path):

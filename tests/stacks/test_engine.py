@@ -109,7 +109,7 @@ print(*set(sys.modules) - before)
 """
     added = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert {name.partition(".")[0] for name in added} - sys.stdlib_module_names == {"dpqc_dask"}
-    assert len([name for name in added if name.startswith("dpqc_dask")]) <= 6
+    assert len([name for name in added if name.startswith("dpqc_dask")]) <= 7
 
 
 def test_the_root_says_how_to_open_the_store_and_older_roots_stay_sound(two_sites, tmp_path):

@@ -114,7 +114,8 @@ def test_a_tree_outlives_its_source_in_netcdf(series, filled_store, tmp_path):
     apply_qc(read_volume(min(series.iterdir()))).to_netcdf(tmp_path / "tree.nc")
     with xr.open_datatree(tmp_path / "tree.nc") as loaded:
         write_store(loaded, tmp_path / "again")
-    xr.testing.assert_identical(stack_in(tmp_path / "again").compute(), stack_in(filled_store).isel(time=[0]).compute())
+    ours, theirs = (stack_in(one).drop_vars(["source", "source_version"]) for one in (tmp_path / "again", filled_store))
+    xr.testing.assert_identical(ours.compute(), theirs.isel(time=[0]).compute())
 
 
 def test_an_edit_to_a_tree_is_told(series, store):
