@@ -207,6 +207,9 @@ def _check_normalised(field: _Field, velocity_was: bool) -> bool:
         sure = max(np.nanmax(abs(table)) for table in codings) <= 1.02
     else:
         sure = velocity_was or (enough and field.low < -0.95 and field.high > 0.95)
+    if field.name == "SW" and enough and not sure:  # a converter may have widened IRIS's bytes, which count in 256ths
+        steps = field.known() * 256
+        sure = bool(np.allclose(steps, np.rint(steps), 0, 1e-3) and (np.rint(steps) % 2).any())
     if all(sweep.nyquist_velocity <= 1.5 for sweep in field.sweeps):
         return False
     if not sure:

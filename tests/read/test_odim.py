@@ -67,6 +67,15 @@ def test_dr_is_the_depolarisation_ratio():
     assert_holds(read_volume(path, settings={"fields": {"DR": "DR"}})["sweep_0/DR"], values(path, "DR"))
 
 
+def test_a_normalised_width_is_known_after_a_conversion(tmp_path):
+    path, converted = real_file("WKR_2016"), tmp_path / "converted.nc"
+    xradar.io.to_cfradial1(xradar.io.open_odim_datatree(path), converted)
+    with pytest.warns(DpqcWarning, match="SW is left out"):  # the converter drops the Nyquist velocity
+        assert "SW" not in read_volume(converted, {"radar.id": "WKR"})["sweep_0"]
+    width = read_volume(converted, {"radar.id": "WKR", "radar.nyquist_m_s": 13.325})["sweep_0/SW"]
+    assert float(width.mean()) == pytest.approx(0.989, abs=0.002)
+
+
 def test_xradars_tree_keeps_its_depolarisation_ratio_apart():
     tree = xradar.io.open_odim_datatree(real_file("WKR_2012"))
     with pytest.warns(DpqcWarning, match="W is a fraction of a Nyquist velocity"):

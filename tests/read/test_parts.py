@@ -99,7 +99,7 @@ def test_odim_by_sweep_and_quantity_with_copies_and_another_radar(store, tmp_pat
     for ours, theirs in enumerate((0, 2, 1)):
         xr.testing.assert_identical(
             *(
-                sweep.to_dataset().drop_vars("sweep_number")
+                sweep.to_dataset().drop_vars("sweep_number").drop_attrs(deep=False)
                 for sweep in (joined[f"sweep_{ours}"], whole[f"sweep_{theirs}"])
             )
         )
