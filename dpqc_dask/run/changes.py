@@ -56,7 +56,7 @@ def settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: I
 def _replaced(ledger: Ledger, items: Iterable[Item], force: bool) -> Iterable[tuple[Item, Stored]]:
     """Each once, however many files and stacks it has. Files that have moved are known by their site and time."""
     moved: dict[tuple[str, datetime], Item] = {}
-    found = {}
+    found: dict[object, tuple[Item, Stored]] = {}
     for item in items:
         if not (rows := ledger.sources.of(item.name)) and item.site and item.time:
             moved[item.site, item.time] = item

@@ -98,7 +98,7 @@ class StoredSources:
             self._text_list.append(text)
         return self._texts[text]
 
-    def _stored(self, record: tuple[Any, ...], versions: dict[str, str]) -> Stored:
+    def _stored(self, record: Any, versions: dict[str, str]) -> Stored:
         site, seconds, content_id, settings_id, partial, outdated, level, gates, edited, *_ = record
         return Stored(
             self._text_list[site], _EPOCH + timedelta(seconds=seconds), content_id, versions,
