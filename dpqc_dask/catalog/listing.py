@@ -141,19 +141,24 @@ def _members(item: Item) -> list[Item]:
 
 def without_copies(items: Iterable[Item]) -> list[Item]:
     """Each name once, and each volume that archive names show to be the same once, by site and time."""
-    groups: dict[object, dict[str, Item]] = {}
+    firsts: dict[object, Item] = {}
+    copies: dict[object, dict[str, Item]] = {}  # only where there are any, since a table for each item is large
     for item in items:
-        group = groups.setdefault((item.site, item.time) if item.time else item.name, {})
-        if (first := group.setdefault(item.name, item)) is not item:
-            first.also += (item,)
-            first.site = first.site if first.site == item.site else None
-    unique = []
-    for group in groups.values():
-        first, *others = sorted(group.values(), key=_preference) if len(group) > 1 else group.values()
+        key = (item.site, item.time) if item.time else item.name
+        if (first := firsts.setdefault(key, item)) is not item:
+            group = copies.setdefault(key, {first.name: first})
+            if (first := group.setdefault(item.name, item)) is not item:
+                first.also += (item,)
+                first.site = first.site if first.site == item.site else None
+    for key, group in copies.items():
+        firsts[key], *others = sorted(group.values(), key=_preference)
         if others:
-            first.source = replace(first.source, copies=tuple(other.source for other in others))
-        unique.append(first)
-    return sorted(unique, key=lambda item: (item.site or "", item.time or datetime.min, item.name))
+            firsts[key].source = replace(firsts[key].source, copies=tuple(other.source for other in others))
+    unique = list(firsts.values())
+    del firsts
+    for order in (lambda item: item.name, lambda item: item.time or datetime.min, lambda item: item.site or ""):
+        unique.sort(key=order)  # one key after another, which needs no tuple for each item
+    return unique
 
 
 def _preference(item: Item) -> tuple[bool, bool, str]:

@@ -63,6 +63,7 @@ class Run:
         self.sites: dict[str, SiteWriter] = {}
         self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
         self.noted: set[str] = set()
+        self.settings_texts: dict[str, str] = {}  # by their ID, since to resolve them for each volume is slow
         self.ledger = Ledger()
         self.current: list[Item] = []
         self.superseded: list[Stored] = []
@@ -151,8 +152,10 @@ class Run:
                 edited |= {stored.content_id for stored in ledger.sources.of(item.name) if stored.edited}
             elif standing == "duplicate":
                 self.summary.duplicates += 1
+            elif any(stored.identity or len(stored.versions) > 1 for stored in ledger.sources.of(item.name)):
+                self.current.append(item)  # its volume may yet gain a part
             else:
-                self.current.append(item)
+                self._count_as_current(item)
         self.summary.edited = len(edited)
         if self.tells_changes and (changes := settings_changes(self.store, ledger, self.campaign, due, self.force)):
             warn(changes)
@@ -162,27 +165,26 @@ class Run:
         """From files to volumes. One that gains a part is redone, though its other files are up to date."""
         volumes = self.ledger.volumes_of(due, self.campaign, workers, timeout)
         self.inputs |= {source.name: item for item in volumes for source in item.files}
-        seen: set[int] = set()  # of the volumes that have several files
-        settings: dict[str, str] = {}
+        seen: set[int] = set()
         for item in (item for item in self.current if self.inputs[item.name] is item):
-            rows = self.ledger.sources.of(item.name)
-            if not rows or len(rows[-1].versions) == 1 or rows[-1].content_id not in seen:
-                self.summary.up_to_date += 1
-                self._add_stored_dr(item, rows, settings)
-            seen.update(row.content_id for row in rows if len(row.versions) > 1)
-            self._resolve_note(item)
+            ids = {stored.content_id for stored in self.ledger.sources.of(item.name)[-1:]}
+            self._count_as_current(item, is_new=not ids & seen)
+            seen |= ids
         return volumes
 
-    def _add_stored_dr(self, item: Item, rows: list[Stored], settings: dict[str, str]) -> None:
-        """Or a rerun that changed nothing would pass for a cure. `settings` saves resolving them for each volume."""
-        for row in (row for row in rows if row.light_dr[1]):
-            if row.settings_id not in settings:
+    def _count_as_current(self, item: Item, is_new: bool = True) -> None:
+        """With its stored DR, or a rerun that changed nothing would pass for a cure of a bias."""
+        self.summary.up_to_date += is_new
+        if self.noted:
+            self._resolve_note(item)
+        for row in (row for row in self.ledger.sources.of(item.name) if is_new and row.light_dr[1]):
+            if row.settings_id not in self.settings_texts:
                 effective = self.campaign.plans[item.plan].effective(row.site, row.time)
                 if effective.id != row.settings_id:
                     continue
-                settings[row.settings_id] = effective.resolved.text
+                self.settings_texts[row.settings_id] = effective.resolved.text
             seconds = (row.time - _EPOCH) // _SECOND
-            self.dr_levels.add(row.site, seconds, *row.light_dr, settings[row.settings_id])
+            self.dr_levels.add(row.site, seconds, *row.light_dr, self.settings_texts[row.settings_id])
 
     def _handle(self, batch: Batch | None, dispatcher: Dispatcher) -> None:
         if batch and batch.followed:

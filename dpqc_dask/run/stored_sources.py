@@ -52,6 +52,7 @@ class StoredSources:
         self._texts: dict[str, int] = {}  # sites and IDs of settings
         self._text_list: list[str] = []
         self._versions = bytearray()
+        self._last: tuple[str | None, list[Stored]] = None, []
         self._added: list[tuple[np.ndarray, np.ndarray]] = []
         self._keys, self._records = np.empty(0, "u8"), np.empty(0, _RECORD)
 
@@ -107,6 +108,8 @@ class StoredSources:
 
     def of(self, name: str) -> list[Stored]:
         """The volumes that were made from that file."""
+        if name == self._last[0]:  # callers ask several questions of one file
+            return self._last[1]
         found, digest = list(self._grouped.get(name, ())), _digest(name)
         key, check = (int.from_bytes(half, "little") for half in (digest[:8], digest[8:]))
         place = int(self._keys.searchsorted(np.uint64(key)))
@@ -115,6 +118,7 @@ class StoredSources:
             if own_check == check:
                 found.append(self._stored(record, {name: self._versions[start:stop].decode()}))
             place += 1
+        self._last = name, found
         return found
 
     def starting_at(self, starts: set[tuple[str, datetime]]) -> Iterator[Stored]:
