@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
-from ..files.storage import Options, absolute, attempt, filesystem, is_remote
+from ..files.storage import Options, absolute, attempt, filesystem, is_remote, status_of
+from ..files.trees import local_entries, local_matches, remote_files
 from ..model.errors import UsageError, redact, suggestion
 from ..read.source import Source
 
@@ -142,25 +143,18 @@ def present_source(name: str, options: Options) -> Source | None:
             found = as_source(source.url, attempt(source.url, lambda: system.info(path)), options)
         except FileNotFoundError:
             return None
-    else:
+    elif status_of(source.url):
         found = local_source(source.url)
+    else:
+        return None
     return replace(source, version=found.version) if found.version else None
 
 
 def list_files(folder: str, depth: int | None, options: Options) -> list[tuple[str, Source]]:
     """Relative path and source of each file. Hidden files and Zarr stores are passed over."""
-    try:
-        if not is_remote(folder):
-            return attempt(folder, lambda: sorted(_walk(folder, "", depth, set()), key=lambda entry: entry[0]))
-        system, root = filesystem(folder, options)
-        root = root.rstrip("/")
-        if depth == 1:
-            infos = attempt(folder, lambda: system.ls(root, detail=True))
-        else:
-            infos = attempt(folder, lambda: system.find(root, maxdepth=depth, detail=True)).values()
-    except FileNotFoundError:
-        return []
-    files = {info["name"][len(root) + 1 :]: info for info in infos if info["type"] == "file"}
+    if not is_remote(folder):
+        return sorted(_walk(folder, "", depth, set()), key=lambda entry: entry[0])
+    files = remote_files(folder, depth, options)
     stores = tuple(
         path.removesuffix("zarr.json") for path in files if path.endswith("/zarr.json") and path.count("/") < 4
     )
@@ -176,37 +170,44 @@ def _walk(folder: str, prefix: str, depth: int | None, seen: set[str]) -> Iterat
     if real in seen or os.path.exists(os.path.join(folder, "zarr.json")):
         return
     seen.add(real)
-    for entry in list(os.scandir(folder)):
-        if entry.name.startswith("."):
+    for name, is_subfolder in local_entries(folder):
+        if name.startswith("."):
             continue
-        if not entry.is_dir():
-            yield prefix + entry.name, local_source(entry.path)
+        if not is_subfolder:
+            yield prefix + name, local_source(os.path.join(folder, name))
         elif depth != 1:
-            yield from _walk(entry.path, f"{prefix}{entry.name}/", depth and depth - 1, seen)
+            yield from _walk(os.path.join(folder, name), f"{prefix}{name}/", depth and depth - 1, seen)
 
 
 def matches(search: Search, files: list[tuple[str, Source]]) -> Iterator[tuple[re.Match[str], Source]]:
     return ((match, source) for path, source in files if (match := search.rest.fullmatch(path)))
 
 
+def _local_files(path: str) -> list[Source]:
+    path = os.path.abspath(path)
+    if os.path.isdir(path):
+        return [source for _, source in list_files(path, None, None)]
+    return [local_source(path)]  # if it cannot be looked at, it fails with the cause when it is read
+
+
 def files_at(name: str, options: Options = None) -> list[Source]:
     """The files that a file, folder, glob or URL stands for."""
     url = absolute(name)
-    if not is_remote(url):
-        if os.path.isdir(url):
-            return [source for _, source in list_files(url, None, options)]
-        if os.path.lexists(url):
-            return [local_source(url)]
+    if not is_remote(url) and os.path.lexists(url):
+        return _local_files(url)
     pattern = Pattern(name, fields=False)
     # In a web address, a question mark starts the query.
     if pattern.uses("wildcard") and not (url.startswith("http") and "*" not in url):
         search = pattern.search()
         if not is_remote(url) and search.depth is not None:
-            return [source for path in sorted(glob.glob(os.path.expanduser(name))) for source in files_at(path)]
+            paths = local_matches(
+                os.path.join(glob.escape(os.getcwd()), os.path.expanduser(name.removeprefix("file://")))
+            )
+            return [source for path in paths for source in _local_files(path)]
         with_contents = Search(search.folder, re.compile(f"(?:{search.rest.pattern})(?:/.*)?"), None)
         return [source for _, source in matches(with_contents, list_files(search.folder, None, options))]
     if not is_remote(url):
-        return []
+        return _local_files(url) if status_of(url) else []  # which says why, if it cannot be looked at
     system, path = filesystem(url, options)
     try:
         info = attempt(url, lambda: system.info(path))

@@ -5,6 +5,7 @@ import uuid
 from collections import Counter
 from dataclasses import replace
 
+from ..files.retries import OutageError
 from ..files.storage import Folder, Options
 from ..model.errors import DpqcError, UsageError, warn
 from ..model.selection import Selection
@@ -29,6 +30,8 @@ def is_store(name: str, options: Options) -> bool:
         return (
             not {"*", "?"} & set(name) and not name.startswith("http") and Folder(name, options).read(NODE) is not None
         )
+    except OutageError:
+        raise
     except DpqcError:  # a file, or an archive that is only open anonymously
         return False
 

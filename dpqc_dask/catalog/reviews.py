@@ -70,7 +70,7 @@ def remember(store: Folder, location: str, windows: list[Window], replaced: Iter
 
 def _exists(location: str, options: Options) -> bool:
     if not is_remote(location):
-        return os.path.isfile(location)
+        return Folder(location).is_file()
     folder, _, name = location.rpartition("/")
     return Folder(folder, options).size(name) is not None
 
@@ -87,7 +87,7 @@ def add_reviews(store: Folder, plans: list[Plan], given: PathLike | bool) -> dic
     saved = {text: values for review in reviews for text, values in review.saved.items()}
     if given is not True:
         reviews = [Review(absolute(given))]
-    elif not reviews and not store.remote and os.path.isfile(default_location(store)):
+    elif not reviews and not store.remote and Folder(default_location(store)).is_file():
         reviews = [Review(default_location(store))]  # a review by a release that kept no record
     for review in reviews:
         if (location := found_at(store, review)) is None:

@@ -1,37 +1,27 @@
-"""Bytes on a disk or in an object store: whole writes, retries and errors that name their cause."""
+"""Bytes on a disk or in an object store, written whole or not at all."""
 
-import errno
-import logging
 import os
-import time
-from collections.abc import Callable, Iterable, Mapping
+import stat
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from pathlib import Path
+from functools import partial
 from typing import Any, TypeVar
 
-from ..model.errors import AccessError, ConflictError, DpqcError, StorageError, UsageError, cause_of, redact
+from ..model.errors import AccessError, ConflictError, UsageError, cause_of, redact
 from ..model.text import blaming, decode_text
-from . import disk
+from . import disk, s3
+from .retries import attempt as attempt
+from .retries import is_remote as is_remote
+from .retries import reply_behind
 
 T = TypeVar("T")
 U = TypeVar("U")
 Options = Mapping[str, Any] | None
 PathLike = str | os.PathLike[str]
 
-RETRY_SECONDS = 120.0
 LARGEST_TEXT = 512 << 20  # a whole IGRA2 station record fits
-_PASSING_ERRNOS = {errno.EBUSY, errno.EIO, errno.EAGAIN, getattr(errno, "EREMOTEIO", errno.EIO)}
-_PASSING_CODES = ("RequestTimeout", "XAmzContentSHA256Mismatch")
-_PASSING_NAMES = (
-    "ConnectionError", "TimeoutError", "HTTPClientError", "ClientPayloadError", "ServerDisconnectedError",
-    "ResponseParserError", "IncompleteReadError",
-)  # fmt: skip
-log = logging.getLogger(__name__)
-
-
-def is_remote(url: str) -> bool:
-    return "://" in url and not url.startswith("file://")
+_AT_ONCE = 48  # requests; a commit's columns then take one round trip
 
 
 def absolute(url: PathLike) -> str:
@@ -51,7 +41,8 @@ def filesystem(url: str, options: Options = None) -> tuple[Any, str]:
         options or {}
     )
     if url.startswith("s3://"):  # `attempt` alone tries again; botocore's and s3fs's tries would multiply its own
-        settings["config_kwargs"] = {"retries": {"total_max_attempts": 1}} | dict(settings.get("config_kwargs") or {})
+        config = {"retries": {"total_max_attempts": 1}, "max_pool_connections": _AT_ONCE}
+        settings["config_kwargs"] = config | dict(settings.get("config_kwargs") or {})
         settings.setdefault("max_concurrency", 1)  # or s3fs asks for each object's size before it reads it
     try:
         system, path = fsspec.core.url_to_fs(url, **settings)
@@ -62,68 +53,19 @@ def filesystem(url: str, options: Options = None) -> tuple[Any, str]:
     return system, path
 
 
-def _reply(error: BaseException | None) -> tuple[int | None, str]:
-    """The HTTP status and S3's code behind an error."""
-    if error is None:
-        return None, ""
-    response, status = getattr(error, "response", None), getattr(error, "status", None)
-    if isinstance(response, dict):
-        return response.get("ResponseMetadata", {}).get("HTTPStatusCode"), response.get("Error", {}).get("Code", "")
-    return (status, "") if isinstance(status, int) else _reply(error.__cause__)
+def status_of(path: str, *, follow_links: bool = True) -> os.stat_result | None:
+    """None only if nothing is there, and not if the disk cannot tell."""
+    try:
+        return attempt(path, lambda: os.stat(path, follow_symlinks=follow_links))
+    except FileNotFoundError:
+        return None
 
 
-def _is_passing(error: BaseException) -> bool:
-    status, code = _reply(error)
-    if status is not None:
-        # 409 is a conditional write that met another one, which AWS says to try again.
-        return (status >= 500 and status != 501) or status in (408, 409, 429) or code in _PASSING_CODES
-    if error.__cause__ is not None and _is_passing(error.__cause__):
-        return True
-    named = any(kind.__name__.endswith(_PASSING_NAMES) for kind in type(error).__mro__)
-    return named or (error.__cause__ is None and getattr(error, "errno", None) in _PASSING_ERRNOS)
-
-
-def attempt(url: str, action: Callable[[], T]) -> T:
-    """Run one storage operation, trying again while a remote error looks passing.
-
-    A missing file stays a FileNotFoundError; all else becomes a StorageError.
-    """
-    deadline = time.monotonic() + float(os.environ.get("DPQC_RETRY_SECONDS", RETRY_SECONDS))
-    pause = 0.25
-    while True:
-        try:
-            return action()
-        except DpqcError:
-            raise
-        except Exception as error:
-            if is_remote(url) and _is_passing(error) and time.monotonic() + pause < deadline:
-                log.debug("%s: %s; trying again", redact(url), cause_of(error))
-                time.sleep(pause)
-                pause = min(2 * pause, 8.0)
-                continue
-            no_bucket = is_remote(url) and "bucket does not exist" in str(error).lower()
-            if isinstance(error, FileNotFoundError | NotADirectoryError) and not no_bucket:
-                raise FileNotFoundError(errno.ENOENT, "no such file", redact(url)) from None
-            refusal = _refusal(url, error, no_bucket)
-            raise (AccessError if refusal else StorageError)(f"{redact(url)}: {refusal or cause_of(error)}") from None
-
-
-def _refusal(url: str, error: Exception, no_bucket: bool) -> str | None:
-    if no_bucket:
-        return "the bucket does not exist"
-    if "Credential" in type(error).__name__:
-        return (
-            "no credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE, "
-            "or pass --anon to read a public bucket"
-        )
-    if is_remote(url) and isinstance(error, PermissionError):
-        return "access denied; check the credentials and what they may do"
-    return cause_of(error) if isinstance(error, PermissionError | IsADirectoryError | FileExistsError) else None
-
-
-def concurrently(action: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(action, items))
+def concurrently(action: Callable[[T], U], items: Iterable[T], most: int = 16) -> list[U]:
+    if len(listed := list(items)) < 2:
+        return [action(item) for item in listed]
+    with ThreadPoolExecutor(most) as pool:
+        return list(pool.map(action, listed))
 
 
 def read_bytes(url: str, options: Options = None, start: int | None = None, end: int | None = None) -> bytes:
@@ -180,7 +122,7 @@ class Folder:
 
     def each(self, action: Callable[[T], U], items: Iterable[T]) -> list[U]:
         """Do the action for all items; at once where latency makes that pay."""
-        return concurrently(action, items) if self.remote else [action(item) for item in items]
+        return concurrently(action, items, _AT_ONCE) if self.remote else [action(item) for item in items]
 
     def read(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
         try:
@@ -223,7 +165,7 @@ class Folder:
                 condition = {"IfMatch": tag} if tag else {"IfNoneMatch": "*"}
                 return system.pipe_file(f"{root}/{key}", data, chunksize=1 << 31, **condition)
             except Exception as error:
-                status, code = _reply(error)
+                status, code, _ = reply_behind(error)
                 if status == 412 or (tag and code == "NoSuchKey"):
                     raise ConflictError(f"{self}/{key} has changed") from None
                 if status != 501 and "ParamValidation" not in f"{type(error)} {type(error.__cause__)}":
@@ -235,17 +177,23 @@ class Folder:
     def copy(self, key: str, target: str) -> None:
         """Within an object store. Nothing happens if the object is not there."""
         system, root = filesystem(self.url, self.options)
+        copy = partial(s3.copy, system) if s3.is_s3(self.url) else system.cp_file
         with suppress(FileNotFoundError):
-            attempt(f"{self.url}/{key}", lambda: system.cp_file(f"{root}/{key}", f"{root}/{target}"))
+            attempt(f"{self.url}/{key}", lambda: copy(f"{root}/{key}", f"{root}/{target}"))
 
     def delete(self, keys: Iterable[str]) -> None:
         system, root = filesystem(self.url, self.options)
 
-        def remove(key: str) -> None:
-            with suppress(FileNotFoundError):
-                attempt(f"{self.url}/{key}", lambda: system.rm_file(f"{root}/{key}"))
+        paths = [f"{root}/{key}" for key in keys]
+        if s3.is_s3(self.url) and len(paths) > 1:
+            groups = [paths[start : start + s3.MOST_DELETIONS] for start in range(0, len(paths), s3.MOST_DELETIONS)]
+            paths = [path for left in self.each(partial(s3.delete_together, system, self.url), groups) for path in left]
 
-        self.each(remove, keys)
+        def remove(path: str) -> None:
+            with suppress(FileNotFoundError):
+                attempt(self.url + path[len(root) :], lambda: system.rm_file(path))
+
+        self.each(remove, paths)
 
     def prune(self) -> None:
         """Remove the folders here that hold no file, this one too."""
@@ -253,31 +201,47 @@ class Folder:
             with suppress(OSError):
                 os.rmdir(folder)
 
-    def sizes(self) -> dict[str, int]:
-        """Of the files directly inside."""
+    def _inside(self, starting: str = "") -> dict[str, s3.Info]:
+        """Of a remote folder, by name."""
+        system, root = filesystem(self.url, self.options)
         try:
-            if not self.remote:
-                return attempt(self.url, lambda: {file.name: file.stat().st_size for file in os.scandir(self.url)})
-            system, root = filesystem(self.url, self.options)
-            infos = attempt(self.url, lambda: system.ls(root, detail=True))
+            if s3.is_s3(self.url):
+                infos = list(s3.listing(system, self.url, root, starting=starting))
+            else:
+                infos = attempt(self.url, lambda: system.ls(root, detail=True))
         except FileNotFoundError:
             return {}
-        return {info["name"].rsplit("/", 1)[-1]: info["size"] for info in infos if info["type"] == "file"}
+        paths = ((info["name"].rstrip("/"), info) for info in infos)
+        return {path.rsplit("/", 1)[-1]: info for path, info in paths if path != root}
+
+    def sizes(self) -> dict[str, int]:
+        """Of the files directly inside."""
+        if self.remote:
+            return {name: info["size"] for name, info in self._inside().items() if info["type"] == "file"}
+        return {name: status.st_size for name in self.names() if (status := status_of(f"{self.url}/{name}"))}
 
     def names(self) -> list[str]:
         """What lies directly inside; nothing if the folder is not there."""
         try:
-            if not self.remote:
-                return sorted(attempt(self.url, lambda: os.listdir(self.url)))
-            system, root = filesystem(self.url, self.options)
-            paths = attempt(self.url, lambda: system.ls(root, detail=False))
+            return sorted(self._inside() if self.remote else attempt(self.url, lambda: os.listdir(self.url)))
         except FileNotFoundError:
             return []
-        return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths if path.rstrip("/") != root)
+
+    def present(self, keys: Collection[str]) -> set[str]:
+        """Those of the keys that exist. On S3, those whose names agree up to the first dot cost one listing."""
+        if not s3.is_s3(self.url):
+            return {key for key, size in zip(keys, self.each(self.size, keys), strict=True) if size is not None}
+        families = {(folder, name.partition(".")[0]) for folder, _, name in (key.rpartition("/") for key in keys)}
+
+        def listed(family: tuple[str, str]) -> list[str]:
+            folder, stem = family
+            return [f"{folder}/{name}".lstrip("/") for name in (self / folder)._inside(stem)]
+
+        return {key for found in self.each(listed, families) for key in found}.intersection(keys)
 
     def is_file(self) -> bool:
         if not self.remote:
-            return Path(self.url).exists() and not Path(self.url).is_dir()
+            return (status := status_of(self.url or "/")) is not None and not stat.S_ISDIR(status.st_mode)
         system, root = filesystem(self.url, self.options)
         try:
             return bool(attempt(self.url, lambda: system.info(root))["type"] == "file")

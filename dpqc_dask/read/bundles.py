@@ -26,6 +26,19 @@ class Entry(NamedTuple):
     read: Callable[[], bytes]
 
 
+class _WholeHeader(tarfile.TarInfo):
+    """tarfile takes a damaged or missing header after the first for the end of the bundle."""
+
+    @classmethod
+    def fromtarfile(cls, bundle: tarfile.TarFile) -> Any:
+        try:
+            return super().fromtarfile(bundle)
+        except tarfile.HeaderError as error:
+            if type(error).__name__ == "EOFHeaderError":  # the block of zeros at the true end
+                raise
+            raise ReadError("the tar bundle is corrupt or ends early") from None
+
+
 def _read(bundle: Any, entry: tarfile.TarInfo) -> bytes:
     with _blaming_damage():
         return bytes(bundle.extractfile(entry).read())
@@ -69,7 +82,7 @@ def entries(file: IO[bytes], size: int, *, seekable: bool) -> Iterator[Entry]:
     stream = _Unpacked(unpack(file) if unpack else file)
     direct = seekable and not unpack
     source, mode = (file, "r:") if direct else (stream, "r|")
-    with _blaming_damage(), tarfile.open(fileobj=source, mode=mode) as bundle:  # type: ignore[call-overload]
+    with _blaming_damage(), tarfile.open(fileobj=source, mode=mode, tarinfo=_WholeHeader) as bundle:  # type: ignore[call-overload]
         for count, entry in enumerate(bundle):
             end = entry.offset_data + entry.size
             if end > limit:
