@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..files import disk
-from ..files.storage import Folder, attempt
+from ..files.storage import Folder, attempt, status_of
 from ..model.errors import ConflictError, StoreError
 from .layout import PRIVATE
 
@@ -104,8 +104,9 @@ class Fence:
         if not self.store.remote:
             self._on_disk(lambda: self._rename(targets))
             return
-        self.check()
-        self.store.each(lambda key: self.store.copy(key, str(targets[key])), [key for key in targets if targets[key]])
+        if kept := [key for key in targets if targets[key]]:
+            self.check()
+            self.store.each(lambda key: self.store.copy(key, str(targets[key])), kept)
         self.check()
         self.store.delete(targets)
         for key in targets:
@@ -115,7 +116,7 @@ class Fence:
         changed: set[str] = set()
         for key, target in targets.items():
             path, passage = f"{self.store.url}/{key}", f"{self._own_folder}/.{uuid.uuid4().hex[:12]}.tmp"
-            if not os.path.lexists(path):
+            if not status_of(path, follow_links=False):
                 continue
             if target:
                 # The original stays until its twin is durable, so that no moment has neither.
@@ -135,7 +136,7 @@ class Fence:
         disk.flush(changed)
         changed = set()
         for key in targets:
-            if os.path.lexists(path := f"{self.store.url}/{key}"):
+            if status_of(path := f"{self.store.url}/{key}", follow_links=False):
                 try:
                     os.rename(path, passage := f"{self._own_folder}/.{uuid.uuid4().hex[:12]}.tmp")
                 except OSError as error:

@@ -163,14 +163,10 @@ def write_shards(fence: Fence, volumes: list[tuple[PackedVolume, list[Slot]]]) -
     slots = [slot for _, own in volumes for slot in own]
     backups = {key: kept for slot in slots for key, kept in slot.backups.items()}
     # A backup that exists is from an earlier try, after which the shard in place may already be the new one.
-    done = {
-        key
-        for key, size in zip(backups, fence.store.each(fence.store.size, backups.values()), strict=True)
-        if size is not None
-    }
+    saved = fence.store.present(backups.values())
     fence.move(
-        dict.fromkeys([*done, *(key for slot in slots for key in slot.leftovers)])
-        | {key: backups[key] for key in backups.keys() - done}
+        dict.fromkeys(key for slot in slots for key in slot.leftovers)
+        | {key: None if kept in saved else kept for key, kept in backups.items()}
     )
     shards = {}
     for volume, own in volumes:

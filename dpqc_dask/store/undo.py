@@ -1,6 +1,8 @@
 """What is kept of a volume while a run replaces it, so that it can be restored without its source."""
 
 import json
+import uuid
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +21,17 @@ def damaged_folder(site: str) -> str:
     return f"{PRIVATE}/damaged/{site}"
 
 
+def new_record_name() -> str:
+    """Never used twice, so that a backup which exists is always of the result that its record describes."""
+    return uuid.uuid4().hex
+
+
 @dataclass
 class Undo:
+    """Of one volume. Those that are hidden together share a record, which spares a request for each."""
+
     site: str
+    record: str
     places: list[tuple[str, int, Row]]  # the stack's name, the slot and the row of each part
 
     @property
@@ -30,7 +40,7 @@ class Undo:
 
     @property
     def stem(self) -> str:
-        return f"{undo_folder(self.site)}/{self.row['time']}_{self.row['content_id'] % 2**64:016x}"
+        return f"{undo_folder(self.site)}/{self.record}"
 
     @property
     def key(self) -> str:
@@ -44,20 +54,38 @@ class Undo:
             for key in shard_keys(row, slot)
         }
 
-    def encoded(self) -> bytes:
-        return json.dumps(self.places, default=lambda value: value.tolist(), separators=(",", ":")).encode()
+
+def encoded_records(undos: Iterable[Undo]) -> dict[str, bytes]:
+    records: dict[str, list[object]] = {}
+    for undo in undos:
+        records.setdefault(undo.key, []).append(undo.places)
+    return {
+        key: json.dumps({"volumes": volumes}, default=lambda value: value.tolist(), separators=(",", ":")).encode()
+        for key, volumes in records.items()
+    }
 
 
 def read_undos(store: Folder, site: str) -> list[Undo]:
-    """A record that cannot be read is left out; `verify` names its volume, which is then unfinished."""
+    """A record that cannot be read is left out; `verify` names its volumes, which are then unfinished."""
     folder, undos = store / undo_folder(site), []
-    for data in folder.each(folder.read, [name for name in folder.names() if name.endswith(".json")]):
+    names = [name for name in folder.names() if name.endswith(".json")]
+    for name, data in zip(names, folder.each(folder.read, names), strict=True):
         try:
-            places = [(str(stack), int(slot), _typed(row)) for stack, slot, row in json.loads(data or b"")]
-            Undo(site, places).backups()
+            record = json.loads(data or b"")
+            volumes = record["volumes"] if isinstance(record, dict) else [record]  # earlier releases kept one in each
+            own = [
+                Undo(
+                    site,
+                    name.removesuffix(".json"),
+                    [(str(stack), int(slot), _typed(row)) for stack, slot, row in places],
+                )
+                for places in volumes
+            ]
+            for undo in own:
+                _ = undo.row, undo.backups()
         except (ValueError, TypeError, KeyError, IndexError, OverflowError):
             continue
-        undos.append(Undo(site, places))
+        undos += own
     return undos
 
 

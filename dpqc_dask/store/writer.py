@@ -16,7 +16,7 @@ from .metadata import NODE, write_stacks
 from .packed_volume import PackedVolume, Slot, shard_keys
 from .stack_writer import Occupant, StackWriter, range_object
 from .table import growth_folder, site_rows
-from .undo import Undo, damaged_folder, read_undos, undo_folder
+from .undo import Undo, damaged_folder, encoded_records, new_record_name, read_undos, undo_folder
 
 
 class SiteWriter:
@@ -39,7 +39,8 @@ class SiteWriter:
         if untidy:
             self._clear_up()
         ranges = {key: data for writer in self.stacks.values() for key, data in range_object(writer.stack).items()}
-        self.fence.write({key: data for key, data in ranges.items() if store.read(key) != data})
+        stored = dict(zip(ranges, store.each(store.read, ranges), strict=True))
+        self.fence.write({key: data for key, data in ranges.items() if stored[key] != data})
         locks.untidy.discard(site)
 
     def _read_stacks(self, untidy: bool) -> dict[Grid, StackWriter]:
@@ -133,7 +134,8 @@ class SiteWriter:
             if occupant.index in (writer := self.stacks[grid]).finished or occupant.held
         ]
         if places and time not in self.undos:
-            self.undos[time] = Undo(self.site, places)
+            record = self._unsaved_undos[0].record if self._unsaved_undos else new_record_name()
+            self.undos[time] = Undo(self.site, record, places)
             self._unsaved_undos.append(self.undos[time])
         backups = self.undos[time].backups() if time in self.undos else {}
         grids, leftovers = [part.grid for part in volume.parts], {}
@@ -157,7 +159,7 @@ class SiteWriter:
 
     def make_way(self) -> None:
         """Mark unfinished what the reserved slots held, once it can be restored."""
-        self.fence.write({undo.key: undo.encoded() for undo in self._unsaved_undos}, new=True)
+        self.fence.write(encoded_records(self._unsaved_undos), new=True)
         self._unsaved_undos = []
         self._hide(self._hiding)
         self._hiding = {}
@@ -247,7 +249,11 @@ class SiteWriter:
         for writer in changed:
             writer.written = {}
         marks = [key for key in columns if key.startswith(growth_folder(self.site))]
-        self.fence.delete([*marks, *(undo.key for undo in done)])
+        records = {undo.key for undo in done}
+        # A record must not name a volume that has been replaced, or a later run could bring that back.
+        shortened = encoded_records(undo for undo in self.undos.values() if undo.key in records)
+        self.fence.write(shortened)
+        self.fence.delete([*marks, *(records - shortened.keys())])
         self.fence.delete([*self._obsolete, *(key for undo in done for key in undo.backups().values())])
         self._obsolete = []
         if not any(writer.held for writer in self.stacks.values()) and any(undo.row["damage"] for undo in done):
