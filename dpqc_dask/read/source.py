@@ -7,7 +7,9 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..files import spool
 from ..files.storage import Options, PathLike, absolute, attempt, concurrently, filesystem, is_remote, read_bytes
+from ..files.trees import local_entries
 from ..model.errors import ReadError, redact
 from .bundles import BUNDLE, Entry, entries
 from .limits import check_bytes
@@ -27,6 +29,7 @@ class Source:
     member: str | None = None
     offset: int | None = None  # of the member, if the bundle is not compressed
     copies: tuple["Source", ...] = ()  # the same volume under other names, tried if this one is broken
+    spooled_at: str | None = field(default=None, compare=False)  # where a worker may have left its bytes
 
     @classmethod
     def named(cls, name: PathLike, options: Options = None) -> "Source":
@@ -61,7 +64,9 @@ class Source:
             if problem:
                 raise ReadError(problem)
         elif not is_remote(self.url) and os.path.isdir(self.url):
-            found = [Source(entry.path) for entry in os.scandir(self.url) if entry.is_file()]
+            found = [
+                Source(os.path.join(self.url, name)) for name, is_folder in local_entries(self.url) if not is_folder
+            ]
         else:
             return [self]
         if not (found := [source for source in found if not SIDE_FILE.search(source.file_name)]):
@@ -113,6 +118,8 @@ class Source:
         return found
 
     def read(self, start: int = 0, end: int | None = None) -> bytes:
+        if self.spooled_at and (data := spool.kept(self.spooled_at)):
+            return data[start:end]
         try:
             return self._read(start, end)
         except FileNotFoundError:
@@ -142,7 +149,10 @@ def read_sources(sources: Sequence[Source]) -> dict[str, bytes]:
     check_bytes(sum(source.size or 0 for source in sources))
     streamed: dict[str, list[Source]] = {}
     for source in sources:
-        streamed.setdefault(source.url if source.member and source.offset is None else source.name, []).append(source)
+        in_stream = (
+            source.member and source.offset is None and not (source.spooled_at and os.path.exists(source.spooled_at))
+        )
+        streamed.setdefault(source.url if in_stream else source.name, []).append(source)
 
     def read(group: list[Source]) -> dict[str, bytes]:
         try:

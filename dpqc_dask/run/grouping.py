@@ -1,13 +1,16 @@
 """Finding the files that make one volume: by a catalog's rule, a service's naming, or their headers."""
 
+import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
 
 from ..catalog.listing import Item
 from ..catalog.plan import Plan
+from ..files import spool
 from ..files.storage import is_remote
 from ..model.errors import ReadError
 from ..model.volume import Identity
@@ -48,6 +51,21 @@ def assembled(
             rivals.append(group := [])
         group.append(item)
     return [as_one(group) for rivals in groups.values() for group in rivals]
+
+
+@contextmanager
+def fetching_once(items: Sequence[Item]) -> Iterator[None]:
+    """Within this, the remote files that `assembled` has to read are kept on a disk, as far as there is room."""
+    remote = (item for item in items if is_remote(item.source.url) and not (item.raw or item.rule is False))
+    if not (unsure := [item for item in remote if _needs_a_look(item) and not _by_name(item)]):
+        yield
+        return
+    with spool.spool_folder() as (folder, room):
+        for number, item in enumerate(unsure):
+            if item.source.size and item.source.size <= room:
+                room -= item.source.size
+                item.source = replace(item.source, spooled_at=os.path.join(folder, str(number)))
+        yield
 
 
 def _agree(item: Item, group: Iterable[Item]) -> bool:
@@ -96,7 +114,10 @@ class _Identifying(Job):
                 or (item.rule and item.rule.minutes)
                 or may_be_a_part(item.source.read(0, _FIRST_BYTES))
             ):
-                return item.source.read()
+                data = item.source.read()
+                if item.source.spooled_at:
+                    spool.keep(item.source.spooled_at, data)
+                return data
         except ReadError:
             pass  # it fails with its cause when its turn comes
         return None

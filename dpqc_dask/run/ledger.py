@@ -128,7 +128,7 @@ class Ledger:
         """The volumes that these files are parts of, each with the other files that the store has of it."""
         for item in due:
             same = (stored for stored in self._unchanged(item) if not stored.outdated_reader)
-            item.identity = next((stored.identity for stored in same if stored.rule == item.rule_text), None)
+            item.identity = next((stored.identity for stored in same if stored.rule == item.rule_text), item.identity)
         listed = {item.name: item for item in campaign.items}
         volumes = assembled(due, campaign.plans, workers, timeout)
         taken = {source.name for item in volumes for source in item.files}

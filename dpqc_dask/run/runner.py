@@ -29,9 +29,11 @@ from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Batch, Dispatcher, Progress
 from .changes import settings_changes
 from .dr_bias import DrLevels
+from .grouping import fetching_once
 from .ledger import Ledger, Stored
+from .outside import Sightings
 from .positions import Position, shared_positions
-from .tasks import IngestJob, Order, QcJob, write_batch
+from .tasks import IngestJob, Order, Outside, QcJob, write_batch
 
 _EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
 _COMMIT_SECONDS = 1.0
@@ -119,6 +121,7 @@ class Run:
         self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
         self.noted: set[str] = set()
         self.ledger = Ledger()
+        self.sightings = Sightings(store, campaign.plans)
         self.current: list[Item] = []
         self.superseded: list[Stored] = []
         self.notes: list[Note] = []
@@ -164,8 +167,11 @@ class Run:
 
     def _execute(self, compute: Compute) -> None:
         due, job = self._due(), self._job()
-        with compute.start(len(due)) as workers:
-            due = self._volumes(due, workers, compute.timeout)
+        if not self.force:
+            self.sightings.recall(due)
+        due = [item for item in due if item.identity or not self._is_ruled_out(item)]
+        with fetching_once(due), compute.start(len(due)) as workers:
+            due = [item for item in self._volumes(due, workers, compute.timeout) if not self._is_ruled_out(item)]
             self.total = len(due)
             self._advance(0)
             while due:
@@ -178,6 +184,12 @@ class Run:
                         with suppress(DpqcError):  # before the cluster closes, which can take a while
                             self.commit()
                 due = self.waiting_for_slot
+
+    def _is_ruled_out(self, item: Item) -> bool:
+        if outside := self.sightings.rule_out(item):
+            self.summary.outside_selection += len(item.files)
+            self._resolve_note(item)
+        return outside
 
     def _due(self) -> list[Item]:
         for named in sorted({item.site for item in self.campaign.items if item.site}):
@@ -255,7 +267,8 @@ class Run:
         item, volume = batch.items[place], batch.values[place]
         if isinstance(volume, Failure):
             self._fail(item, volume.cause)
-        elif volume is None:
+        elif isinstance(volume, Outside):
+            self.sightings.add(item, volume)
             self.summary.outside_selection += len(item.files)
             self._resolve_note(item)
             self._advance(1)
@@ -383,6 +396,7 @@ class Run:
             site.remove(site.slots_of(np.datetime64(stored.time, "s").astype(np.int64).item(), stored.content_id))
         if final or self.notes or self.resolved_notes:
             self.locks.check()
+        self.sightings.save()
         write_notes(self.store, self.notes)
         delete_notes(self.store, sorted(set(self.resolved_notes) - {note.source for note in self.notes}))
         self.notes, self.resolved_notes = [], []

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 
 from ..catalog.inputs import plan_for
@@ -30,6 +31,14 @@ class Loaded:
     volume: Volume
     effective: Effective
     source: Source  # the copy that it came from
+
+
+@dataclass
+class Outside:
+    """A volume that is not in the selection."""
+
+    site: str
+    time: datetime
 
 
 def recorded_version(item: Item, source: Source, partial: bool) -> str:
@@ -66,13 +75,16 @@ class ReadingJob(Job):
 
     def load(self, item: Item, fetched: Any) -> Loaded | None:
         """The volume as its settings want it read; None if it is outside the selection."""
+        return loaded if isinstance(loaded := self._load(item, fetched), Loaded) else None
+
+    def _load(self, item: Item, fetched: Any) -> Loaded | Outside:
         if isinstance(fetched, Volume):
             effective = self.plans[item.plan].effective(fetched.site, fetched.time)
             return Loaded(as_set(fetched, effective.settings), effective, item.source)
         volume, source, data = max(self._copies(item, fetched), key=lambda copy: sum(s.rays for s in copy[0].sweeps))
         plan = plan_for(item, self.plans, volume.site, volume.time)
         if plan is None:
-            return None
+            return Outside(volume.site, volume.time)
         effective = plan.effective(volume.site, volume.time)
         if not effective.settings.decodes_like(self.plans[item.plan].for_reading(item.site)):
             volume = decode(data, effective.settings, item.own_site)
@@ -118,16 +130,16 @@ class QcJob(ReadingJob):
     store: Folder
     run: str
 
-    def process(self, item: Item, fetched: Any) -> PackedVolume | None:
-        if (loaded := self.load(item, fetched)) is None:
-            return None
+    def process(self, item: Item, fetched: Any) -> PackedVolume | Outside:
+        if isinstance(loaded := self._load(item, fetched), Outside):
+            return loaded
         return pack_volume(loaded.volume, loaded.effective, source_columns(item, loaded))
 
 
 class IngestJob(QcJob):
-    def process(self, item: Item, fetched: Any) -> PackedVolume | None:
-        if (loaded := self.load(item, fetched)) is None:
-            return None
+    def process(self, item: Item, fetched: Any) -> PackedVolume | Outside:
+        if isinstance(loaded := self._load(item, fetched), Outside):
+            return loaded
         return pack_raw(loaded.volume, loaded.effective.resolved.raw_columns | source_columns(item, loaded))
 
 
