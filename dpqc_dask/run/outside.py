@@ -80,13 +80,15 @@ class Sightings:
     def recall(self, due: list[Item]) -> None:
         """Also tells files which volume they are part of, which spares a look into them."""
         unnamed = [item for item in due if item.time is None and not item.raw]
-        for files, site, time, named in map(json.loads, self._lines() if unnamed else ()):
-            identity = named and Identity(named[0], tuple(map(tuple, named[1])))
-            sighting = _Sighting(files, site, datetime.fromisoformat(time), identity)
-            for file in files:
-                self._by_file.setdefault(file, []).append(sighting)
-        for item in unnamed if self._by_file else ():
-            item.identity = next((sighting.identity for sighting in self._of(item)), item.identity)
+        lines = self._lines() if unnamed else []
+        listed = {self._fingerprint(item, item.source): item for item in unnamed} if lines else {}
+        for files, site, time, named in map(json.loads, lines):
+            if all(file in listed for file in files):
+                identity = named and Identity(named[0], tuple(map(tuple, named[1])))
+                sighting = _Sighting(files, site, datetime.fromisoformat(time), identity)
+                for file in files:
+                    self._by_file.setdefault(file, []).append(sighting)
+                    listed[file].identity = identity
 
     def _of(self, item: Item) -> Iterator[_Sighting]:
         return iter(self._by_file.get(self._fingerprint(item, item.source), ()) if self._by_file else ())
