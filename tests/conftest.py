@@ -7,6 +7,7 @@ import dask
 import pytest
 import s3_server
 from hypothesis import HealthCheck, settings
+from seaweed import real_s3, seaweed_session  # noqa: F401
 from support import REAL_FOLDERS, ROOT, real_data, write_series
 from xarray.backends.file_manager import FILE_CACHE
 
@@ -33,7 +34,7 @@ os.environ.update(
 
 
 # A test is slow if it is marked so, or if it uses one of these, unless it is marked quick.
-SLOW_TO_USE = {"real_data", "real_store", "subprocess", "client", "s3_session"}
+SLOW_TO_USE = {"real_data", "real_store", "subprocess", "client", "s3_session", "seaweed_session"}
 
 
 def names_reached(names, namespace, seen):
