@@ -1,11 +1,12 @@
 """The figures of runs in docs/performance.md.
 
-python benchmarks/speed.py [volume] [command] [scale] [flushing] [store] [s3]
+python benchmarks/speed.py [volume] [command] [scale] [flushing] [store] [s3] [requests]
 
 Takes about ten minutes and 15 GB of temporary disk. Leave the machine idle meanwhile.
 """
 
 import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -206,11 +207,41 @@ def s3(work):
             seconds[latency].append(
                 watched(*DPQC, "run", "s3://bench/in", "-o", f"s3://bench/{attempt}.zarr", "--workers", 1)[0]
             )
-        requests = len(server.control())
+        count = len(server.control())
     quick, slow = (statistics.mean(times) for times in seconds.values())
-    detail = f"{slow:.1f} s / {quick:.1f} s; {requests} requests would wait {requests * 0.05:.0f} s one by one"
+    detail = f"{slow:.1f} s / {quick:.1f} s; {count} requests would wait {count * 0.05:.0f} s one by one"
     print(f"{'60 volumes S3 to S3: 50 ms latency against none':<58} {slow / quick:>9.3g}  {detail}")
 
 
+def requests(work):
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from s3_server import running
+    from series import corozal_copies
+
+    with running() as server:
+        os.environ.update(server.environment)
+        system = server.filesystem()
+        system.mkdir("bench")
+        system.pipe({f"bench/in/{path.name}": path.read_bytes() for path in corozal_copies(work / "s3", 60)})
+        system.pipe({f"bench/hdf/{name}": real_file(name).read_bytes() for name in ("volume.h5", "cfrad.20211011")})
+
+        def made_by(source, store, *options):
+            server.control()
+            watched(*DPQC, "run", f"s3://bench/{source}", "-o", store, "--workers", 1, *options)
+            return [f"{method} {path}" for method, path, _ in server.control()]
+
+        def count(expression, made):
+            return sum(bool(re.match(expression, request)) for request in made)
+
+        show("S3 requests to write a volume, of 60", len(made_by("in", "s3://bench/out.zarr")) / 60)
+        made = made_by("in", "s3://bench/out.zarr", "--set", "rh.min=0.9")
+        show("S3 requests to replace a volume, of 60", len(made) / 60, f"{count('DELETE|POST', made)} deletions in all")
+        fetches = count("GET /bench/hdf/[vc]", made_by("hdf", work / "hdf.zarr"))
+        show("requests for an ODIM or CfRadial file, with one for its header", fetches / 2)
+        for _ in range(2):
+            made = made_by("hdf", work / "end.zarr", "--end", "2021-10-12")
+        show("requests for files in a rerun with --end", count("GET /bench/hdf/[vc]", made))
+
+
 if __name__ == "__main__":
-    main(volume, command, scale, flushing, store, s3)
+    main(volume, command, scale, flushing, store, s3, requests)
