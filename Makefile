@@ -3,7 +3,7 @@ VENV ?= .venv
 DATA ?= $(or $(DPQC_TEST_DATA),../shared/data)
 FORMATS := level2 sigmet uf odim cfradial
 
-.PHONY: demo test test-quick test-lowest lint benchmark
+.PHONY: demo test test-quick test-services services test-lowest lint benchmark
 
 # The simulated campaign needs nothing. Where the real test files are present, they are run too.
 demo: $(VENV)/.installed
@@ -17,6 +17,13 @@ test: $(VENV)/.installed-dev
 # For use while working. tests/conftest.py says which tests are slow.
 test-quick: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest -n 2 --dist worksteal -m "not slow"
+
+# The tests on a real SLURM and a real S3 server, which `make test` skips where those are not installed.
+test-services: services $(VENV)/.installed-dev
+	$(VENV)/bin/pytest -m services
+
+services:
+	.ci/install-services
 
 # With each direct dependency at the lower bound that pyproject.toml gives it.
 test-lowest:
@@ -33,6 +40,7 @@ lint: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(VENV)/bin/python benchmarks/speed.py
+	$(VENV)/bin/python benchmarks/many_workers.py
 	$(VENV)/bin/python benchmarks/arrays.py
 	$(VENV)/bin/python benchmarks/review.py
 	$(VENV)/bin/python benchmarks/skill.py

@@ -7,6 +7,7 @@ import dask
 import pytest
 import s3_server
 from hypothesis import HealthCheck, settings
+from slurm_daemons import slurm, slurm_session  # noqa: F401
 from support import REAL_FOLDERS, ROOT, real_data, write_series
 from xarray.backends.file_manager import FILE_CACHE
 
@@ -52,6 +53,8 @@ def pytest_collection_modifyitems(items):
         used = names_reached([item.originalname, *item.fixturenames], vars(item.module), set())
         if used & SLOW_TO_USE and not item.get_closest_marker("quick"):
             item.add_marker("slow")
+        if any(name.startswith(("slurm", "seaweed")) for name in item.fixturenames):
+            item.add_marker("services")
 
 
 def pytest_collection_finish():

@@ -22,6 +22,7 @@ from ..store.table import Columns, Rows, read_steadily, selected_rows
 from ..store.volumes import nothing_selected
 from ..workers.batches import Failure, Job
 from ..workers.clusters import Compute
+from ..workers.places import Places
 from .tables import Totals, chosen_groups, skip_counts
 
 if TYPE_CHECKING:
@@ -57,6 +58,9 @@ def stats(
 @dataclass
 class _Counting(Job):
     slices: Any
+
+    def places(self, items: Any) -> Places:
+        return Places(self.slices.samples())
 
     def process(self, item: Any, fetched: Any) -> list[Part]:
         from ..run.encoding import pack_judged

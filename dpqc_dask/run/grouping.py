@@ -85,6 +85,7 @@ def _needs_a_look(item: Item) -> bool:
 @dataclass
 class _Identifying(Job):
     plans: list[Plan]
+    is_preparation = True
 
     def is_remote(self, item: Item) -> bool:
         return is_remote(item.source.url)

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +22,7 @@ from ..store.fence import Fence
 from ..store.packed_volume import PackedVolume, Row, Slot, write_shards
 from ..store.raw import load_raw
 from ..workers.batches import Failure, Job, Results
+from ..workers.places import Places, input_samples
 from .encoding import pack_raw, pack_volume, warm_up
 
 
@@ -117,6 +118,9 @@ def source_columns(item: Item, loaded: Loaded) -> Row:
 class QcJob(ReadingJob):
     store: Folder
     run: str
+
+    def places(self, items: Sequence[Item]) -> Places:
+        return Places(input_samples(items), self.store)
 
     def process(self, item: Item, fetched: Any) -> PackedVolume | None:
         if (loaded := self.load(item, fetched)) is None:

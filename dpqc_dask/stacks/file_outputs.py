@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..store.volumes import StoredVolume, find_volumes
 from ..workers.batches import Failure, Job
 from ..workers.clusters import Compute
 from ..workers.dispatch import Progress, map_items
+from ..workers.places import Places, store_sample
 
 
 @dataclass
@@ -78,6 +79,11 @@ class SliceJob(Job):
     store: Any  # a Folder, or Slices
     output: Folder
     slice: Slice
+
+    def places(self, items: Sequence[Any]) -> Places:
+        return Places(
+            [store_sample(self.store)] if isinstance(self.store, Folder) else self.store.samples(), self.output
+        )
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """Any slice of stacks, or a single volume, taken apart into volumes that workers compute one at a time."""
 
+import re
 import sys
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
@@ -24,12 +25,14 @@ from ..read.conform import conformed, source_format
 from ..store.layout import Stack, stack_name
 from ..store.packed_volume import Row, describe
 from ..workers.clusters import Compute
+from ..workers.places import Sample, input_samples, store_sample
 from .checksums import Checksum
 from .form import CHECKSUM, FIELD_NAMES, FLAGS, TALLY
 from .trees import facts_of, mode_of, start_of
 from .unstacking import Form, Unstacker, sweep_of, volume_of
 
 _FEW = 4  # volumes, for which starting workers takes longer than the work
+_FILES, _STORE = (re.compile(f"{name}-[0-9a-f]{{32}}") for name in ("decode", "locations"))  # layers that read
 _SATURATING = ("KD", "SD")  # noise takes these beyond their packing, and a run clips them too
 
 
@@ -182,6 +185,13 @@ class Slices:
         lazy = any(slab.unstacker.is_lazy for slab in self.slabs)
         here = self._holds_futures or (all(one is None for one in chosen) and (volumes <= _FEW or not lazy))
         return Compute(workers=0, timeout=compute.timeout) if here else compute
+
+    def samples(self) -> list[Sample]:
+        """Of the files and stores that the lazy variables come from."""
+        layers = self._graph.layers.items()
+        decodings = (task.func for name, own in layers if _FILES.fullmatch(str(name)) for task in own.values())
+        locations = (node.value for name, own in layers if _STORE.fullmatch(str(name)) for node in own.values())
+        return list({*input_samples(one.item for one in decodings), *(store_sample(one.store) for one in locations)})
 
     @cached_property
     def _graph(self) -> HighLevelGraph:

@@ -1,6 +1,7 @@
 """`write_store`: xarray objects into a store, through the driver and the writer of a run."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ from ..store.layout import COLUMNS
 from ..store.packed_volume import PackedVolume, Row, further_steps, seal
 from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Progress
+from ..workers.places import Places
 from .checksums import UNKNOWN, as_text, edits_text, leaves_gates_alone, volume_edits
 from .slices import Computed, SlicedVolume, Slices
 
@@ -92,6 +94,9 @@ class _Packing(QcJob):
     slices: Slices
     volumes: dict[str, SlicedVolume]
     raw: bool
+
+    def places(self, items: Sequence[Item]) -> Places:
+        return Places(self.slices.samples(), self.store)  # the items only name where the data once came from
 
     def is_remote(self, item: Item) -> bool:
         return False

@@ -1,12 +1,12 @@
 """`verify_store` and `repair_store`: every object of a store against what its tables say."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..files.storage import Folder, Options, PathLike
-from ..model.errors import DamageError, StoreError
+from ..model.errors import DamageError, StoreError, warn
 from ..model.options import takes
 from ..store import metadata
 from ..store.chunks import shard_fault
@@ -18,6 +18,7 @@ from ..store.writer import SiteWriter
 from ..workers.batches import Failure, Job
 from ..workers.clusters import Compute
 from ..workers.dispatch import Progress, map_items
+from ..workers.places import Places, Sample, spread, store_sample
 from .inspection import DERIVABLE, Problem, SiteState, StackState, inspect_site
 from .repair import Place, mend, recover_ids
 
@@ -146,6 +147,11 @@ class _Checking(Job):
     store: Folder
     quick: bool
 
+    def places(self, items: Sequence[_Part]) -> Places:
+        """A copy of the store may be whole where the store is not. Its root may be what is missing."""
+        shards = (f"{self.store.url}/{part.path}/{part.keys[0]}" for part in spread(items))
+        return Places([store_sample(self.store, original=True), *(Sample(url, self.store.options) for url in shards)])
+
     def process(self, item: _Part, fetched: Any) -> str | None:
         folder = self.store / item.path
         faults = folder.each(lambda key: shard_fault(folder, key, item.content_id, quick=self.quick), item.keys)
@@ -188,15 +194,24 @@ class _Checker:
             for state in site.stacks:
                 self._pass_by_size(state, parts)
         due = [part for part in parts.values() if part not in self._faults]
+        job = _Checking(self.store, self.quick)
         with self.compute.start(len(due)) as workers:
-            for part, fault in map_items(
-                workers, _Checking(self.store, self.quick), due, self.compute.timeout, self.progress
-            ):
+            for part, fault in map_items(workers, job, due, self.compute.timeout, self.progress):
                 if isinstance(fault, Failure):  # a storage that fails says nothing of the store
                     raise StoreError(f"slot {part.slot} of {self.store}/{part.path} cannot be checked: {fault.cause}")
                 self._faults[part] = fault
+        if workers.client is not None:
+            self._confirm(job, [part for part in due if self._faults[part]])
         faults = {place: self._faults[part] for place, part in parts.items()}
         return {site.site: self._judge(site, faults, repairing) for site in sites}
+
+    def _confirm(self, job: _Checking, accused: list[_Part]) -> None:
+        """A worker can lose sight of the store after it was admitted, so only what the driver sees is damage."""
+        self._faults |= {part: job.process(part, None) for part in accused}
+        if cleared := sum(not self._faults[part] for part in accused):
+            warn(
+                f"workers saw damage in {cleared} volumes that the driver finds whole; check their view of {self.store}"
+            )
 
     def _pass_by_size(self, state: StackState, parts: dict[tuple[str, int], _Part]) -> None:
         """A listing gives a thousand sizes for one request."""

@@ -5,13 +5,15 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from ..model.errors import DpqcError, cause_of
+from . import code  # noqa: F401  # so that its digests are of the code that this process has loaded
+from .places import Oddity, Places, input_samples
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +25,12 @@ class Failure:
 
 class Job:
     """Work to do for each item. It is sent to every worker once."""
+
+    is_preparation = False  # more work follows, so a queue's jobs stay while this runs out
+
+    def places(self, items: Sequence[Any]) -> Places:
+        """What a worker must see as the driver does."""
+        return Places(input_samples(items))
 
     def warm_up(self) -> None:
         """Import and compile, before the clock starts on any item."""
@@ -42,13 +50,7 @@ class Results:
     values: list[Any]
     seconds: float
     worker: str | None = None
-
-
-class Sealed:
-    """Keeps dask from searching a task's argument for futures, which takes longer than sending it."""
-
-    def __init__(self, contents: Any) -> None:
-        self.contents = contents
+    oddities: Sequence[Oddity] = ()
 
 
 class _Watchdog:

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from .queues import load_cluster_file, queue_cluster
 
 _MEMORY_PER_WORKER = 1 << 30
 _FEWEST_FOR_DASHBOARD = 20
+SCHEDULER_SECONDS = 600.0  # on Kubernetes, its pod may need a new node and its image first
+_ATTEMPT_SECONDS = 20.0
 # With few workers, dask's own upkeep would be most of the driver's work.
 LIGHT_UPKEEP = {
     "distributed.worker.profile.enabled": False,
@@ -40,6 +43,7 @@ class Workers:
     client: Any = None  # None for this process
     waiting: int = 0  # items not yet done, which a queue cluster scales by
     failure: str | None = None  # why no worker will come
+    local: bool = False  # started by us on this machine, so that they see the files that we see
 
 
 @dataclass
@@ -70,12 +74,7 @@ class Compute:
         workers = Workers(waiting=items)
         with ExitStack() as stack:
             if self.scheduler:
-                try:
-                    workers.client = stack.enter_context(
-                        distributed.Client(self.scheduler, timeout=20, set_as_default=False)
-                    )
-                except (OSError, ValueError) as error:
-                    raise UsageError(f"no scheduler answers at {redact(self.scheduler)}: {cause_of(error)}") from None
+                workers.client = stack.enter_context(_connect(self.scheduler))
             elif self.workers is None and self._file is None and (current := _current_client()):
                 workers.client = current
             else:
@@ -86,10 +85,34 @@ class Compute:
                 )
                 with _CONFIGURING, dask.config.set(_DASK_CONFIG):  # a cluster reads it as it starts
                     cluster = stack.enter_context(starting)
+                workers.local = self._file is None
                 workers.client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
                 if items >= _FEWEST_FOR_DASHBOARD:
                     log.info("dashboard: %s", cluster.dashboard_link)
             yield workers
+
+
+def _connect(address: str) -> Any:
+    """In short attempts, since a client would wait just as long for a scheduler that it has lost."""
+    import distributed
+
+    try:
+        patience = float(os.environ.get("DPQC_SCHEDULER_SECONDS", SCHEDULER_SECONDS))
+    except ValueError:
+        patience = math.nan
+    if not patience > 0:
+        raise UsageError("DPQC_SCHEDULER_SECONDS must be a number above 0")
+    deadline, told = time.monotonic() + patience, False
+    while True:
+        try:
+            return distributed.Client(address, timeout=min(_ATTEMPT_SECONDS, patience), set_as_default=False)
+        except (OSError, ValueError) as error:
+            if isinstance(error, ValueError) or time.monotonic() >= deadline:
+                raise UsageError(f"no scheduler answers at {redact(address)}: {cause_of(error)}") from None
+        if not told:
+            log.warning("waiting up to %g s for a scheduler at %s (DPQC_SCHEDULER_SECONDS)", patience, redact(address))
+            told = True
+        time.sleep(1)
 
 
 def _current_client() -> Any:

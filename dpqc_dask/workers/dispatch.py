@@ -9,17 +9,17 @@ import math
 import os
 import queue
 import time
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..model.errors import DpqcError, cause_of
 from ..store.locks import machine_id
-from .batches import Failure, Job, Results, Sealed, run_batch
+from .batches import Failure, Job, Results, run_batch
 from .clusters import Workers
+from .places import Places
 
 BATCH_SECONDS = 2.0
 LARGEST_BATCH = 128
@@ -57,23 +57,24 @@ class Dispatcher:
         self._running: list[Batch] = []
         self._done: queue.SimpleQueue[Batch] = queue.SimpleQueue()
         self._seconds_per_item = BATCH_SECONDS
-        self._name = f"dpqc-{uuid.uuid4().hex}"
+        self._admission: Any = None
+        self._leaving = ExitStack()
         self._threads, self._counted_at = 1, -math.inf
         self._complain_at = time.monotonic() + _SILENT_WAIT_SECONDS
 
     def __enter__(self) -> "Dispatcher":
         if self.workers.client is not None and self._fresh:
-            from .remote import JobHolder
+            from .admission import Admission
 
-            self.workers.client.register_plugin(JobHolder(self.job), name=self._name)
+            places = Places() if self.workers.local else self.job.places(list(self._fresh))
+            self._admission = Admission(self.workers.client, places)
+            self._leaving.enter_context(
+                self._admission.offering(self.job, lambda: [b.handle for b in self._running if b.handle is not None])
+            )
         return self
 
     def __exit__(self, kind: Any, *_: Any) -> None:
-        client = self.workers.client
-        if client is not None and client.status == "running":
-            with suppress(Exception):  # the cluster may be what failed
-                client.cancel([batch.handle for batch in self._running])
-                client.unregister_worker_plugin(self._name)
+        self._leaving.close()
 
     def follow(self, batch: Batch, action: FollowUp, items: list[Any], argument: Any) -> None:
         """Run `action(job, results, argument)` where the batch's results are, for some of its items."""
@@ -86,7 +87,7 @@ class Dispatcher:
             from .remote import follow_up
 
             where = {"workers": [batch.worker], "allow_other_workers": True, "priority": 1}
-            self._submit(later, follow_up, action, batch.handle, Sealed(argument), **where)
+            self._submit(later, follow_up, (action, argument), batch.handle, **where)
 
     def __iter__(self) -> Iterator[Batch | None]:
         """Also None, at least twice a second, so that the caller can do its own upkeep."""
@@ -94,9 +95,10 @@ class Dispatcher:
             if self.workers.failure:
                 raise DpqcError(self.workers.failure)
             self._fill()
-            self.workers.waiting = len(self._fresh) + sum(
-                len(b.items) for b in (*self._again, *self._suspects, *self._running)
-            )
+            if not self.job.is_preparation:
+                self.workers.waiting = len(self._fresh) + sum(
+                    len(b.items) for b in (*self._again, *self._suspects, *self._running)
+                )
             with suppress(queue.Empty):
                 self._collect(self._done.get(timeout=0.5))
             yield from self._releasable()
@@ -115,7 +117,7 @@ class Dispatcher:
 
     def _fill(self) -> None:
         client = self.workers.client
-        if client is not None and time.monotonic() - self._counted_at > 2:
+        if self._admission and time.monotonic() - self._counted_at > 2:
             self._count_threads(client)
         window = 1 if client is None else _BATCHES_PER_THREAD * self._threads
         while len(self._running) < window and (self._again or self._fresh):
@@ -124,7 +126,9 @@ class Dispatcher:
             self._start(self._suspects.popleft())
 
     def _count_threads(self, client: Any) -> None:
-        threads, self._counted_at = sum(client.nthreads().values()), time.monotonic()
+        by_worker, self._counted_at = client.nthreads(), time.monotonic()
+        threads = sum(by_worker.values())
+        self._admission.note_present(list(by_worker))
         self._threads = max(1, threads)
         if threads:
             self._complain_at = self._counted_at + _SILENT_WAIT_SECONDS
@@ -144,21 +148,30 @@ class Dispatcher:
             batch.handle = run_batch(self.job, batch.items)
             self._done.put(batch)
         else:
-            from .remote import process_batch
+            self._send(batch)
 
-            self._submit(batch, process_batch, Sealed(batch.items), self.timeout, f"{machine_id()} {os.getpid()}")
+    def _send(self, batch: Batch, **where: Any) -> None:
+        from .remote import process_batch
+
+        self._submit(batch, process_batch, (batch.items, self.timeout, f"{machine_id()} {os.getpid()}"), **where)
 
     def _submit(self, batch: Batch, task: Callable[..., Any], *arguments: Any, **where: Any) -> None:
-        batch.handle = self.workers.client.submit(task, self._name, *arguments, pure=False, **where)
+        batch.handle = self._admission.submit(task, *arguments, **where)
         batch.handle.add_done_callback(lambda _: self._done.put(batch))
 
     def _collect(self, batch: Batch) -> None:
         results = batch.handle
         if self.workers.client is not None:
-            from .remote import WorkerLost, outcome
+            from .admission import TurnedBack, WorkerLost
 
             try:
-                results = outcome(batch.handle)
+                results = self._admission.outcome(batch.handle)
+            except TurnedBack:
+                if batch.followed:  # the worker that had its results is gone
+                    self._lost(batch)
+                else:
+                    self._send(batch, priority=1)
+                return
             except WorkerLost:
                 self._lost(batch)
                 return

@@ -2,36 +2,29 @@
 
 import asyncio
 import logging
-import math
 import os
 import re
 import shutil
-import subprocess
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..files.storage import PathLike, read_text
-from ..model.errors import UsageError, cause_of
+from ..model.errors import DpqcError, UsageError, cause_of
 from ..model.strict import StrictModel, lower_keys
 from ..model.text import blaming, parse_toml
 from .allocator import KEEP_FREED_MEMORY
 from .fork_server import WORKER_ENVIRONMENT
+from .queue_states import JobState, job_states
+from .scaling import Scaler
 
-_ITEMS_PER_WORKER = 20  # fewer would not pay for a job's start
-_RESTART_SECONDS = 12.0  # in which a job brings a crashed worker back by itself
-_ASK_QUEUE_SECONDS = 5.0
-_MOST_STILLBORN = 3
+_ADJUST_SECONDS = 1.0
 _LOG_BYTES = 2000
-_ENDED = re.compile(
-    r"^(FAILED|COMPLETED|CANCELLED|TIMEOUT|NODE_FAIL|BOOT_FAIL|OUT_OF_MEMORY|DEADLINE)|job_state = [CF]"
-)
-log = logging.getLogger(__name__)
 
 
 class ClusterFile(StrictModel):
@@ -76,18 +69,6 @@ def load_cluster_file(path: PathLike) -> ClusterFile:
 def queue_cluster(file: ClusterFile, name: str, workers: Any) -> Iterator[Any]:
     """Scales by `workers.waiting`, and sets `workers.failure` when its jobs cannot start."""
     import dask_jobqueue
-    from distributed.deploy import Adaptive
-
-    jobs = _Jobs(file.kind)
-
-    class ByItemsWaiting(Adaptive):
-        """Dask would see only the few tasks in flight, and never ask for more workers."""
-
-        async def target(self) -> int:
-            await jobs.forget_ended(self.cluster)
-            if jobs.failure:
-                workers.failure = f"{name}: {jobs.failure}"
-            return math.ceil(workers.waiting / _ITEMS_PER_WORKER)
 
     kind: Any = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[file.kind]
     if not shutil.which(kind.job_cls.submit_command):
@@ -95,81 +76,108 @@ def queue_cluster(file: ClusterFile, name: str, workers: Any) -> Iterator[Any]:
     with ExitStack() as stack:
         try:
             cluster = stack.enter_context(kind(silence_logs=logging.CRITICAL, **file.options()))
-            cluster.sync(_submit_first_job, cluster)
         except (ValueError, TypeError, RuntimeError, OSError) as error:
             raise UsageError(f"{name}: cannot submit a job: {cause_of(error.__cause__ or error)}") from None
-        cluster.adapt(Adaptive=ByItemsWaiting, minimum_jobs=file.minimum_jobs, maximum_jobs=file.maximum_jobs)
+        stack.callback((queue := _JobQueue(file.kind, cluster)).close)
+        scaler = Scaler(queue, file.minimum_jobs, file.maximum_jobs, file.options()["processes"])
+        try:
+            scaler.submit(time.monotonic())
+        except DpqcError as error:
+            raise UsageError(f"{name}: {error}") from None
+
+        def keep_adjusting() -> None:
+            try:
+                while not queue.closed.wait(_ADJUST_SECONDS):
+                    scaler.adjust(workers.waiting, time.monotonic())
+            except Exception as error:
+                workers.failure = f"{name}: {error if isinstance(error, DpqcError) else cause_of(error)}"
+
+        threading.Thread(target=keep_adjusting, daemon=True).start()
         yield cluster
 
 
-async def _submit_first_job(cluster: Any) -> None:
-    """By hand, because scaling would only log a queue's refusal, and then wait for ever."""
-    from distributed.core import Status
+class _JobQueue:
+    """A scaler's `Queue`. dask-jobqueue writes, submits and cancels the jobs, and its cluster has the scheduler."""
 
-    cluster.worker_spec.update(cluster.new_worker_spec())
-    try:
-        await cluster
-    except RuntimeError:
-        for job in cluster.workers.values():
-            job.status = Status.closed  # or the cluster refuses to close
-        raise
+    def __init__(self, kind: str, cluster: Any) -> None:
+        self.kind, self.cluster, self.closed = kind, cluster, threading.Event()
+        self._jobs: dict[str, Any] = {}  # that were not cancelled, by ID
+        self._submitted = 0
+        self._log_folder: str | None = None
+        self._submitting = asyncio.Lock()  # so that closing misses no job
 
-
-@dataclass
-class _Jobs:
-    """Dask goes on counting a job that the queue has ended, and so never replaces it."""
-
-    kind: str
-    last_seen: dict[str, float] = field(default_factory=dict)
-    asked_at: float = field(default_factory=time.monotonic)
-    stillborn: int = 0  # jobs in a row that ended before any of their workers connected
-    failure: str | None = None
-
-    async def forget_ended(self, cluster: Any) -> None:
-        now, observed = time.monotonic(), cluster.observed
-        ask = now - self.asked_at > _ASK_QUEUE_SECONDS
-        self.asked_at = now if ask else self.asked_at
-        for name, spec in list(cluster.worker_spec.items()):
-            job = cluster.workers.get(name)
-            if any(f"{name}{suffix}" in observed for suffix in spec.get("group", [""])):
-                self.stillborn *= name in self.last_seen
-                self.last_seen[name] = now
-                continue
-            if name in self.last_seen:
-                ended = now - self.last_seen[name] > _RESTART_SECONDS
-            elif ended := bool(
-                ask and getattr(job, "job_id", None) and await asyncio.to_thread(self._has_ended, job.job_id)
-            ):
-                self.stillborn += 1
-                log.warning("job %s ended before its worker connected", job.job_id)
-                if self.stillborn >= _MOST_STILLBORN and not observed:
-                    self.failure = (
-                        f"{self.stillborn} jobs in a row ended before their workers connected. {_log_of(job)}"
-                    )
-            if ended:
-                cluster.worker_spec.pop(name, None)
-                self.last_seen.pop(name, None)
-                await cluster
-
-    def _has_ended(self, job_id: str) -> bool:
-        """A queue that does not answer says nothing of the job."""
-        command = ["squeue", "-h", "-o", "%T", "-j", job_id] if self.kind == "slurm" else ["qstat", "-f", job_id]
+    def submit(self) -> str:
         try:
-            reply = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=60, check=False)
-        except (OSError, subprocess.TimeoutExpired):
-            return False
-        if reply.returncode:
-            return bool(
-                re.search("invalid job id|unknown job|has finished", reply.stderr + reply.stdout, re.IGNORECASE)
-            )
-        return not reply.stdout.strip() or bool(_ENDED.search(reply.stdout))
+            return str(self.cluster.sync(self._submit))
+        except (ValueError, RuntimeError, OSError) as error:
+            said = str(error).partition("stderr:")[2].strip()
+            raise DpqcError(f"cannot submit a job: {' '.join(said.split()) or cause_of(error)}") from None
+
+    async def _submit(self) -> str:
+        async with self._submitting:
+            if self.closed.is_set():
+                raise RuntimeError("the run has ended")
+            self._submitted += 1
+            scheduler = self.cluster.scheduler
+            options = self.cluster.new_spec["options"] | {"name": f"dpqc-job{self._submitted}"}
+            job = self.cluster.job_cls(scheduler.contact_address or scheduler.address, **options)
+            self._log_folder = job.log_directory
+            await job.start()
+            self._jobs[job.job_id] = job
+            return str(job.job_id)
+
+    def cancel(self, job_id: str) -> None:
+        self.cluster.sync(self._jobs[job_id].close)
+        del self._jobs[job_id]
+
+    def close(self) -> None:
+        async def cancel_all() -> None:
+            async with self._submitting:
+                await asyncio.gather(*(job.close() for job in list(self._jobs.values())))
+
+        self.closed.set()
+        self.cluster.sync(cancel_all)
+
+    def states(self, job_ids: Sequence[str]) -> dict[str, JobState]:
+        return job_states(self.kind, job_ids)
+
+    def _workers(self) -> dict[str, list[Any]]:
+        """By job. Only the scheduler's own thread may look at them."""
+        ids, found = {job.name: job_id for job_id, job in list(self._jobs.items())}, dict[str, list[Any]]()
+        for worker in self.cluster.scheduler.workers.values():
+            name = str(worker.name)  # with several in a job, each has its number added
+            if job_id := ids.get(name) or ids.get(name.rpartition("-")[0]):
+                found.setdefault(job_id, []).append(worker)
+        return found
+
+    def connected(self) -> dict[str, bool]:
+        async def look() -> dict[str, bool]:
+            return {job_id: _are_busy(workers) for job_id, workers in self._workers().items()}
+
+        return dict(self.cluster.sync(look))
+
+    def retire_if_idle(self, job_id: str) -> bool:
+        async def retire() -> bool:
+            if _are_busy(workers := self._workers().get(job_id, [])):
+                return False
+            if workers:
+                await self.cluster.scheduler.retire_workers([one.address for one in workers], close_workers=True)
+            return job_id not in self._workers()
+
+        return bool(self.cluster.sync(retire))
+
+    def log_of(self, job_id: str) -> str:
+        return _log_of(job_id, Path(self._log_folder or "."))
 
 
-def _log_of(job: Any) -> str:
-    folder = Path(job.log_directory or ".")
-    named = re.compile(rf"(?<![0-9]){re.escape(job.job_id)}(?![0-9])")
+def _are_busy(workers: list[Any]) -> bool:
+    return any(worker.processing or worker.has_what for worker in workers)
+
+
+def _log_of(job_id: str, folder: Path) -> str:
+    named = re.compile(rf"(?<![0-9]){re.escape(job_id)}(?![0-9])")
     for path in sorted(folder.glob("*"), key=lambda path: not re.search(r"\.(err|e\d+|ER)$", path.name)):
         with suppress(OSError):
             if named.search(path.name) and (text := path.read_bytes()[-_LOG_BYTES:].decode(errors="replace").strip()):
                 return f"The log of the last, {path}, ends:\n{text}"
-    return f"The last, {job.job_id}, left no log in {folder.resolve()}"
+    return f"The last, {job_id}, left no log in {folder.resolve()}"

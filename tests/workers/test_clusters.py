@@ -1,48 +1,24 @@
-"""Cluster files, and with DPQC_TEST_SLURM=1 a real SLURM on this machine."""
+"""Cluster files, local clusters and schedulers."""
 
 import ctypes
-import getpass
 import os
 import platform
 import socket
-import subprocess
-import sys
-import tempfile
 import time
 from contextlib import ExitStack
-from pathlib import Path
+from types import SimpleNamespace
 
 import dask_jobqueue
 import pytest
-from support import DPQC, ROOT, assert_same_stores, dpqc, write_series
+from distributed import LocalCluster
+from slurm_daemons import free_ports
+from support import ROOT, dpqc
 
 from dpqc_dask import reprocess
 from dpqc_dask.model.errors import UsageError
+from dpqc_dask.workers import clusters
 from dpqc_dask.workers.clusters import Compute, default_workers, local_resources
 from dpqc_dask.workers.queues import load_cluster_file
-
-SLURM_CONF = """\
-ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-SlurmUser={user}
-AuthInfo=socket={folder}/munge.socket
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-MpiDefault=none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_Core
-SlurmdParameters=config_overrides
-SchedulerParameters=sched_interval=1,batch_sched_delay=0
-StateSaveLocation={folder}
-SlurmdSpoolDir={folder}/spool
-SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
-PartitionName=main Nodes=ALL Default=YES State=UP
-"""
 
 
 @pytest.mark.parametrize(
@@ -79,22 +55,6 @@ def test_the_local_cluster_fits_its_job(monkeypatch):
     assert local_resources() == (1, 1500 << 20)
 
 
-def wait_until(condition, what, pause=0.3):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline, what
-        time.sleep(pause)
-
-
-def output_of(*command):
-    return subprocess.run(command, capture_output=True, text=True).stdout.strip()
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
 QUEUE = {
     "sbatch": """
 count=$(($(cat count 2>/dev/null) + 1)); echo $count > count
@@ -102,7 +62,7 @@ if [ $count -le $DEATHS ]; then echo "python: command not found" > dpqc-logs/dpq
 else setsid bash -c "$(cat "$1")" >/dev/null 2>&1 & echo $! > $count.pid; fi
 echo "Submitted batch job $count"
 """,
-    "squeue": 'if [ -e "${@: -1}.pid" ]; then echo RUNNING; else echo "Invalid job id specified" >&2; exit 1; fi',
+    "squeue": 'for job in $(tr , " " <<< "${@: -1}"); do [ ! -e $job.pid ] || echo "$job|RUNNING|main|None"; done',
     "scancel": 'kill -- -$(cat "$1.pid") || true',
 }
 
@@ -122,84 +82,32 @@ def test_a_job_that_dies_before_its_worker_connects(deaths, series, tmp_path):
     assert "processed 6 volumes" in done.stdout if deaths == 1 else "python: command not found" in done.stderr
 
 
-@pytest.fixture
-def slurm(monkeypatch):
-    if not os.environ.get("DPQC_TEST_SLURM"):
-        pytest.skip("set DPQC_TEST_SLURM=1, as root, with slurmctld, slurmd, slurm-client and munge installed")
+def test_a_scheduler_that_starts_late_is_waited_for(monkeypatch):
+    (port,) = free_ports(1)
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        folder.chmod(0o755)
-        host = socket.gethostname().split(".")[0]
-        (folder / "slurm.conf").write_text(
-            SLURM_CONF.format(folder=folder, host=host, user=getpass.getuser(), ports=[free_port(), free_port()])
-        )
-        (folder / "key").write_bytes(os.urandom(128))
-        (folder / "key").chmod(0o600)
-        monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
 
-        def start(*command):
-            daemon = stack.enter_context(subprocess.Popen(command))
-            stack.callback(daemon.terminate)
-
-        files = (
-            f"--{option}={folder}/{name}"
-            for option, name in (
-                ("key-file", "key"),
-                ("socket", "munge.socket"),
-                ("pid-file", "munge.pid"),
-                ("seed-file", "seed"),
+        def start_scheduler(seconds):
+            monkeypatch.setattr(clusters, "_ATTEMPT_SECONDS", 60)
+            stack.enter_context(
+                LocalCluster(n_workers=0, host="127.0.0.1", scheduler_port=port, dashboard_address="127.0.0.1:0")
             )
-        )
-        start("munged", "--foreground", "--force", *files)
-        wait_until((folder / "munge.socket").exists, "munged did not start")
-        start("slurmctld", "-D")
-        start("slurmd", "-D")
-        wait_until(lambda: output_of("sinfo", "-h", "-o", "%t") == "idle", "the node did not come up")
-        yield
-        wait_until(lambda: not output_of("squeue", "-h"), "jobs were left behind")
+
+        monkeypatch.setattr(clusters, "_ATTEMPT_SECONDS", 0.2)
+        monkeypatch.setattr(clusters, "time", SimpleNamespace(monotonic=time.monotonic, sleep=start_scheduler))
+        with Compute(scheduler=f"tcp://127.0.0.1:{port}").start(1) as workers:
+            assert workers.client.status == "running"
 
 
-def test_on_real_slurm(slurm, tmp_path):
-    series = write_series(write_series(tmp_path / "radar", 30), 30, "SIMB")
-    reprocess(series, tmp_path / "local.zarr", workers=0)
-    small = (ROOT / "cluster/slurm.toml").read_text().replace("cores = 8", "cores = 1").replace("12GB", "2GB")
-    small += '\ninterface = "lo"\n[scheduler]\ninterface = "lo"\n'
-    (tmp_path / "slurm.toml").write_text(small)
-    dpqc("run", series, "-o", "queue.zarr", "--cluster", "slurm.toml", cwd=tmp_path)
-    assert_same_stores(tmp_path / "queue.zarr", tmp_path / "local.zarr")
-    assert len(list((tmp_path / "dpqc-logs").glob("*.err"))) >= 2  # it scaled up from one job
-
-    (tmp_path / "slurm.toml").write_text(small.replace('# queue = "normal"', 'queue = "absent"'))
-    assert (
-        "partition" in dpqc("run", series, "-o", "never.zarr", "--cluster", "slurm.toml", cwd=tmp_path, status=2).stderr
-    )
-
-    # A job of several workers ends, as at its time limit, and must be replaced.
-    (tmp_path / "slurm.toml").write_text(
-        small.replace("cores = 1", "cores = 2").replace("maximum_jobs = 20", "maximum_jobs = 1")
-    )
-    with subprocess.Popen([*DPQC, "run", series, "-o", "cut.zarr", "--cluster", "slurm.toml"], cwd=tmp_path) as run:
-        try:
-            wait_until(lambda: any(tmp_path.glob("cut.zarr/*/*/CZ/c.*")), "no volume was written", 0.01)
-            subprocess.run(["scancel", "--signal=KILL", "--full", "--name=dpqc"], check=True)
-            assert run.wait(90) == 0
-        finally:
-            run.kill()
-    assert_same_stores(tmp_path / "cut.zarr", tmp_path / "local.zarr")
-
-    environment = os.environ | {"SITES": "SIMA SIMB", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    array = [
-        "sbatch",
-        "--wait",
-        "--array=0-1",
-        "--cpus-per-task=1",
-        ROOT / "cluster/run.sbatch",
-        series,
-        "-o",
-        "array.zarr",
-    ]
-    subprocess.run(array, cwd=tmp_path, env=environment, check=True, timeout=300)
-    assert_same_stores(tmp_path / "array.zarr", tmp_path / "local.zarr")
+@pytest.mark.parametrize(("seconds", "message"), [("0.3", "no scheduler answers"), ("long", "must be a number")])
+def test_the_wait_for_a_scheduler_ends(seconds, message, monkeypatch):
+    monkeypatch.setenv("DPQC_SCHEDULER_SECONDS", seconds)
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        with (
+            pytest.raises(UsageError, match=message),
+            Compute(scheduler=f"127.0.0.1:{unanswered.getsockname()[1]}").start(1),
+        ):
+            pass
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc gives each thread a heap")

@@ -96,6 +96,7 @@ class _Placing(Job):
     """For a file whose name does not tell its site and time."""
 
     plans: list[Plan]
+    is_preparation = True
 
     def process(self, item: Item, fetched: Any) -> tuple[str, datetime, str] | Failure | None:
         outline = outline_of(item, self.plans)
