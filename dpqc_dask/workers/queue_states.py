@@ -16,7 +16,7 @@ _SLURM_ENDED = {
 _SLURM_NEVER = re.compile(
     r"PartitionTimeLimit|PartitionConfig|BadConstraints|DependencyNeverSatisfied|MaxMemPerLimit|InvalidQOS"
     r"|(Account|QOS)NotAllowed|(Assoc|QOS)Max\w*Per(Job|Node)|QOSMin"
-    r"|.*not[ _]permitted[ _]to[ _]use[ _]this[ _]partition"
+    r"|.*use[ _]this[ _]partition"  # a sentence on the account, QOS or group, in the place of a code
 )
 _PBS_NEVER = re.compile("Can Never Run", re.IGNORECASE)
 

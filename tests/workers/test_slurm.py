@@ -65,10 +65,10 @@ def test_on_a_busy_queue_jobs_keep_their_places_and_a_killed_one_is_replaced(cam
         wait_until(lambda: output_of("squeue", "-h", "-o", "%r", "-j", first) != "BeginTime", "it is not eligible")
         assert jobs_in("all") - earlier == pending == jobs_in("PENDING")
 
-        output_of("scancel", *pending - {first})
+        output_of("scontrol", "hold", *pending - {first})
         output_of("scancel", blocker)
         wait_until(lambda: any(tmp_path.glob("a.zarr/*/*/CZ/c.*")), "no volume was written", 0.01)
-        subprocess.run(["scancel", "--signal=KILL", "--full", *jobs_in("RUNNING")], check=True)
+        subprocess.run(["scancel", "--signal=KILL", "--full", first], check=True)
         assert run.wait(150) == 0, said()
     assert_same_stores(tmp_path / "a.zarr", campaign[1])
 
@@ -78,7 +78,7 @@ def test_on_a_busy_queue_jobs_keep_their_places_and_a_killed_one_is_replaced(cam
     [
         ('queue = "absent"', 2, "nvalid partition"),
         ('queue = "short"', 1, "can never start; the queue says: PartitionTimeLimit"),
-        ('queue = "private"\naccount = "ours"', 1, "can never start; the queue says: "),
+        ('queue = "private"\naccount = "ours"', 1, "can never start; the queue says: Job's account"),
     ],
 )
 def test_a_job_that_can_never_start_stops_the_run(job, status, words, campaign, tmp_path):
