@@ -167,8 +167,9 @@ class Dispatcher:
             try:
                 results = self._admission.outcome(batch.handle)
             except TurnedBack:
-                if batch.followed:  # the worker that had its results is gone
-                    self._lost(batch)
+                if batch.followed:  # dask gave it to a stranger, which is no fault of its items
+                    self._running.remove(batch)
+                    self._again.append(Batch(batch.items, batch.deaths))
                 else:
                     self._send(batch, priority=1)
                 return

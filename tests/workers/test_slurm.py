@@ -65,7 +65,7 @@ def test_on_a_busy_queue_jobs_keep_their_places_and_a_killed_one_is_replaced(cam
         wait_until(lambda: output_of("squeue", "-h", "-o", "%r", "-j", first) != "BeginTime", "it is not eligible")
         assert jobs_in("all") - earlier == pending == jobs_in("PENDING")
 
-        output_of("scontrol", "hold", *pending - {first})
+        output_of("scancel", *pending - {first})
         output_of("scancel", blocker)
         wait_until(lambda: any(tmp_path.glob("a.zarr/*/*/CZ/c.*")), "no volume was written", 0.01)
         subprocess.run(["scancel", "--signal=KILL", "--full", first], check=True)
