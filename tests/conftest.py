@@ -8,6 +8,7 @@ import pytest
 import s3_server
 from hypothesis import HealthCheck, settings
 from seaweed import real_s3, seaweed_session  # noqa: F401
+from slurm_daemons import slurm, slurm_session  # noqa: F401
 from support import REAL_FOLDERS, ROOT, real_data, write_series
 from xarray.backends.file_manager import FILE_CACHE
 
@@ -53,6 +54,8 @@ def pytest_collection_modifyitems(items):
         used = names_reached([item.originalname, *item.fixturenames], vars(item.module), set())
         if used & SLOW_TO_USE and not item.get_closest_marker("quick"):
             item.add_marker("slow")
+        if any(name.startswith(("slurm", "seaweed")) for name in item.fixturenames):
+            item.add_marker("services")
 
 
 def pytest_collection_finish():

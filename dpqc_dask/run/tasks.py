@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -24,6 +24,7 @@ from ..store.fence import Fence
 from ..store.packed_volume import PackedVolume, Row, Slot, write_shards
 from ..store.raw import load_raw
 from ..workers.batches import Failure, Job, Results
+from ..workers.places import Places, input_samples
 from .encoding import pack_raw, pack_volume, warm_up
 
 
@@ -131,6 +132,9 @@ class QcJob(ReadingJob):
     store: Folder
     run: str
     version: str = field(default_factory=package_version, kw_only=True)  # the driver's, since a node may lack git
+
+    def places(self, items: Sequence[Item]) -> Places:
+        return Places(input_samples(items), self.store)
 
     def origin(self, item: Item, loaded: Loaded) -> Row:
         return source_columns(item, loaded) | {"package_version": self.version}
