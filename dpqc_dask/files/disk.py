@@ -32,6 +32,14 @@ def flush(paths: Collection[str]) -> None:
         list(pool.map(lambda start: list(map(_flush, listed[start::count])), range(count)))
 
 
+def revalidate(folder: str) -> None:
+    """An NFS client may remember for a minute that a name is not there. Opening its folder makes it ask the server."""
+    if (parent := os.path.dirname(folder)) != folder and not os.path.isdir(folder):
+        revalidate(parent)
+    with suppress(OSError):
+        os.close(os.open(folder, os.O_RDONLY))
+
+
 def make_folder(folder: str, changed: set[str]) -> None:
     """Add the folders that need a flush for it to `changed`."""
     if not os.path.isdir(folder):

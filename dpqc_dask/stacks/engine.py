@@ -79,7 +79,9 @@ def _open_group(path: Any, group: str | None, options: dict[str, Any], *, needs_
 
     wanted = "/" + (group or "").strip("/")
     site = wanted.split("/")[1]
-    one_site = is_store and "sites" not in options and site in site_names(Folder(str(path), options.get("storage_options")))
+    one_site = (
+        is_store and "sites" not in options and site in site_names(Folder(str(path), options.get("storage_options")))
+    )
     tree = opener(path, **options, **({"sites": site} if one_site else {}))
     if wanted in tree.groups and (not needs_variables or (group is not None and tree[wanted].variables)):
         return tree[wanted]  # type: ignore[no-any-return]

@@ -114,6 +114,8 @@ class Fence:
 
     def _rename(self, targets: Mapping[str, str | None]) -> None:
         changed: set[str] = set()
+        for folder in {os.path.dirname(f"{self.store.url}/{key}") for key in targets}:
+            disk.revalidate(folder)  # or a shard that another machine has just written would be passed over
         for key, target in targets.items():
             path, passage = f"{self.store.url}/{key}", f"{self._own_folder}/.{uuid.uuid4().hex[:12]}.tmp"
             if not status_of(path, follow_links=False):

@@ -27,6 +27,7 @@ from .undo import undo_folder
 
 LEASE_SECONDS = 60.0
 _CLOCK_ERROR_SECONDS = 600.0
+_REMOVAL_TRIES = 20
 _ALIVE_HERE: set[str] = set()
 log = logging.getLogger(__name__)
 
@@ -109,7 +110,13 @@ class Locks:
             with suppress(FileNotFoundError):
                 # Renamed first, since the run may still be adding drafts.
                 os.rename(f"{folder.url}/{name}", gone := f"{folder.url}/{uuid.uuid4().hex}")
-                shutil.rmtree(gone, ignore_errors=True)
+                # An NFS client can go on using a folder that was renamed, so only its removal fences that client off.
+                for _ in range(_REMOVAL_TRIES):
+                    shutil.rmtree(gone, ignore_errors=True)
+                    if not os.path.lexists(gone):
+                        break
+                else:
+                    log.warning("%s cannot be removed; on NFS, make sure that the run before has ended", gone)
 
     def check(self) -> None:
         """Before a write that belongs to no one site."""
