@@ -53,7 +53,8 @@ def settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: I
 
 def _replaced(ledger: Ledger, campaign: Campaign, items: Iterable[Item], force: bool) -> Iterable[tuple[Item, Stored]]:
     """Each once, however many files and stacks it has. Files that have moved are known by their site and time."""
-    found, by_time = {}, None
+    found: dict[object, tuple[Item, Stored]] = {}
+    by_time = None
     for item in items:
         rows = ledger.by_source.get(item.name, [])
         if not rows and item.time:
