@@ -65,7 +65,9 @@ def test_deleting_goes_on_one_by_one_where_bulk_is_refused(s3, remote):
 def test_a_file_is_fetched_once_after_its_header(s3, remote, store, tmp_path, room, expected, monkeypatch):
     monkeypatch.setenv("DPQC_SPOOL_GB", room)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    files = [real_file(prefix) for prefix in ("20200207130000.rad.behel.pvol.dbzh", "cfrad.20211011", "2015120916511800")]
+    files = [
+        real_file(prefix) for prefix in ("20200207130000.rad.behel.pvol.dbzh", "cfrad.20211011", "2015120916511800")
+    ]
     assert reprocess(upload(remote, files), store, workers=0).processed == 3
     assert fetches(s3) == {path.name: expected for path in files}
     assert not list(tmp_path.glob("dpqc-spool-*"))
