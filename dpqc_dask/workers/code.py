@@ -7,7 +7,7 @@ from importlib.resources.abc import Traversable
 
 _SHIPPED = (".py", ".json", ".html", ".js", ".css")
 # A build adds these, so a wheel has them and its checkout does not. Only the driver reads the catalogs.
-_PASSED_OVER = ("__pycache__", "catalogs", "_version.py")
+_PASSED_OVER = ("__pycache__", "catalogs")
 
 
 def file_digests(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, str]]:
