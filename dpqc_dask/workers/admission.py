@@ -16,8 +16,8 @@ from typing import Any
 from distributed import KilledWorker, WorkerPlugin
 from distributed.protocol.pickle import dumps
 
-from .. import __version__
 from ..model.errors import DpqcError, UsageError, cause_of, redact, warn
+from ..model.version import package_version
 from .batches import Job, Results
 from .code import DIGESTS
 from .places import ABSENT, UNREADABLE, Places, marked
@@ -177,10 +177,12 @@ def _other_code(answer: dict[str, Any]) -> str:
     if version is None:
         return f"cannot import dpqc-dask ({answer['error']})"
     if theirs is None:
-        return f"has another release of dpqc-dask ({version}, where the driver has {__version__}; {answer['error']})"
+        return (
+            f"has another release of dpqc-dask ({version}, where the driver has {package_version()}; {answer['error']})"
+        )
     names = sorted(name for name in {*theirs, *DIGESTS} if theirs.get(name) != DIGESTS.get(name))
     more = f" and {len(names) - _SHOWN_FILES} more" if len(names) > _SHOWN_FILES else ""
     return (
         f"has other code than the driver in {', '.join(names[:_SHOWN_FILES])}{more} "
-        f"(dpqc-dask {version}, where the driver has {__version__})"
+        f"(dpqc-dask {version}, where the driver has {package_version()})"
     )
