@@ -144,7 +144,7 @@ def without_copies(items: Iterable[Item]) -> list[Item]:
     firsts: dict[object, Item] = {}
     copies: dict[object, dict[str, Item]] = {}  # only where there are any, since a table for each item is large
     for item in items:
-        key = (item.site, item.time) if item.time else item.name
+        key: object = (item.site, item.time) if item.time else item.name
         if (first := firsts.setdefault(key, item)) is not item:
             group = copies.setdefault(key, {first.name: first})
             if (first := group.setdefault(item.name, item)) is not item:
