@@ -1,6 +1,7 @@
 """What a run is about to change in the settings of stored volumes."""
 
 import json
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from datetime import datetime
@@ -18,9 +19,16 @@ from .ledger import Ledger
 from .stored_sources import Stored
 
 _LONGEST_VALUE = 40
+log = logging.getLogger(__name__)
 
 
-def settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: Iterable[Item], force: bool) -> str:
+def tell_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: Iterable[Item], force: bool) -> None:
+    """Through the log, which reaches a terminal too: a change that the user has asked for is no warning."""
+    if changes := _settings_changes(store, ledger, campaign, items, force):
+        log.warning(changes)
+
+
+def _settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: Iterable[Item], force: bool) -> str:
     """A message on the volumes that these items would replace with other settings, or nothing."""
     pairs: Counter[tuple[str, str, str]] = Counter()
     wanted: dict[str, Effective] = {}

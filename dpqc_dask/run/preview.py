@@ -6,11 +6,11 @@ from ..catalog.inputs import Campaign, plan_for
 from ..catalog.listing import Item
 from ..catalog.plan import Plan
 from ..files.storage import Folder, concurrently
-from ..model.errors import DpqcError, ReadError, warn
+from ..model.errors import DpqcError, ReadError
 from ..model.volume import Volume
 from ..read.decode import read_outline
 from ..store.raw import load_raw
-from .changes import settings_changes
+from .changes import tell_changes
 from .ledger import Ledger
 
 UNREADABLE = "(unreadable)"
@@ -55,8 +55,8 @@ def preview(campaign: Campaign, store: Folder | None, force: bool = False, *, ra
     inputs = {item.name: item for item in campaign.items}
     known = [(item, *ledger.standing(item, campaign.plans, inputs)) for item in campaign.items]
     redone_items = [item for item, standing, _ in known if standing == "due" or (force and standing != "unwanted")]
-    if store and not raw and (changes := settings_changes(store, ledger, campaign, redone_items, force)):
-        warn(changes)
+    if store and not raw:
+        tell_changes(store, ledger, campaign, redone_items, force)
     due = ledger.volumes_of([item for item, standing, _ in known if standing == "due"], campaign, None)
     redone = {source.name for item in due for source in item.files}
     sites = {item.name: site for item, _, site in known}

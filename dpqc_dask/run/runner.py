@@ -23,7 +23,7 @@ from ..store.writer import SiteWriter
 from ..workers.batches import Failure
 from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Batch, Dispatcher, Progress
-from .changes import settings_changes
+from .changes import tell_changes
 from .dr_bias import DrLevels
 from .grouping import fetching_once
 from .ledger import Ledger
@@ -169,8 +169,8 @@ class Run:
             else:
                 self._count_as_current(item)
         self.summary.edited = len(edited)
-        if self.tells_changes and (changes := settings_changes(self.store, ledger, self.campaign, due, self.force)):
-            warn(changes)
+        if self.tells_changes:
+            tell_changes(self.store, ledger, self.campaign, due, self.force)
         return due
 
     def _volumes(self, due: list[Item], workers: Workers, timeout: float) -> list[Item]:

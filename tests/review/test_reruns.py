@@ -5,7 +5,7 @@ import shutil
 import pytest
 from support import dpqc, objects_of
 
-from dpqc_dask import DpqcWarning, Settings, open_store, reprocess
+from dpqc_dask import Settings, open_store, reprocess
 from dpqc_dask.errors import UsageError
 from dpqc_dask.review.requests import Nothing, Saving, Undoing
 from dpqc_dask.review.saving import Desk
@@ -59,10 +59,10 @@ def test_a_run_says_what_it_changes_before_it_does(series, filled_store):
     assert limits(filled_store) == [(0.8, 0)] * 6
 
 
-def test_a_changed_melting_level_is_told(series, filled_store, tmp_path):
+def test_a_changed_melting_level_is_told(series, filled_store, tmp_path, caplog):
     (table := tmp_path / "levels.csv").write_text("time,melting_level_km\n2013-05-20 12:00,3\n")
-    with pytest.warns(DpqcWarning, match="the QC height from .* to 2 km: 6 volumes"):
-        reprocess(series, filled_store, workers=0, soundings=table)
+    reprocess(series, filled_store, workers=0, soundings=table)
+    assert "the QC height from 4.4 km to 2 km: 6 volumes" in caplog.text
 
 
 def test_a_review_file_that_moves(series, filled_store, tmp_path):
