@@ -8,7 +8,7 @@ from scipy import ndimage
 from volumes import gate_area_km2, height_km, scan_angle
 from yardsticks import closed, patches
 
-WEATHER, UNKNOWN, FALSE = 1, 0, -1
+WEATHER, UNKNOWN, FALSE, CLUTTER = 1, 0, -1, -2  # the last is false echo that is known gate by gate
 DRY_RANGE_KM = 230
 
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from labels import FALSE, UNKNOWN, WEATHER, label
+from clutter import MARKED, marks, over_ground
+from labels import CLUTTER, FALSE, UNKNOWN, WEATHER, label
 from scipy.ndimage import uniform_filter
-from volumes import fields_of, scan_angle, volume_of
+from volumes import EARTH_KM, fields_of, scan_angle, volume_of
 
 NAMES = ("Z", "DR", "RH", "PH", "VR")
 WIDTH_DEG = 70
@@ -27,6 +28,11 @@ class Scene:
     def gate_m(self):
         return float(self.range_m[1] - self.range_m[0])
 
+    @property
+    def height_km(self):
+        km = self.range_m / 1000
+        return km * np.sin(np.radians(self.elevation.min())) + km**2 / (2 * EARTH_KM)
+
     def cut(self, rays=slice(None), gates=slice(None)):
         fields = {name: values[rays][:, gates].copy() for name, values in self.fields.items()}
         return replace(
@@ -38,7 +44,7 @@ class Scene:
         return (self.labels != UNKNOWN) & (self.fields["Z"] >= 5)
 
 
-def scenes_of(case):
+def scenes_of(case, with_marks=False):
     volume, scenes = volume_of(case.pattern), []
     for sweep in (sweep for sweep in volume.sweeps if {"DZ", "ZT"} & sweep.fields.keys()):
         fields = fields_of(volume, sweep)
@@ -47,10 +53,20 @@ def scenes_of(case):
             scan_angle(sweep), sweep.elevation, sweep.range, volume.phase_period if volume.phase_period > 0 else 360,
             sweep.grid.mode == "ppi",
         )  # fmt: skip
+        if with_marks and MARKED.get(case.site) == case.pattern and sweep is volume.sweeps[0]:
+            scene = _as_marked(scene, case.site)
         if scene.taught().sum() >= 20:
             last = np.flatnonzero((scene.labels != UNKNOWN).any(0))[-1]
             scenes.append(scene.cut(np.argsort(scene.angle), slice(0, last + 40)))
     return scenes
+
+
+def _as_marked(scene, site):
+    """Unfiltered, and with the radar's own marks of clutter in place of our rules."""
+    dbz, clutter, clean = marks(site)
+    doubtful = (scene.labels == WEATHER) & (dbz >= 5) & ~clean
+    labels = np.select([clutter, doubtful], [CLUTTER, UNKNOWN], scene.labels).astype("i1")
+    return replace(scene, fields=scene.fields | {"Z": dbz}, labels=labels)
 
 
 def sector(scene, rng):
@@ -137,6 +153,17 @@ def thicken(scene, rng):
         fields[name] = fields[name] - rng.uniform(0.1, 0.8 if name == "PH" else 0.6) * ripple
 
 
+def attenuate(scene, rng):
+    """As at C and X band: behind a core, Z and DR fall while the phase rises."""
+    fields = scene.fields
+    rain = np.where(scene.labels == WEATHER, np.minimum(fields["Z"], 54), np.nan)
+    loss = np.nan_to_num(10 ** (0.078 * rain)) * rng.uniform(1e-5, 1.5e-4) * scene.gate_m / 500
+    path = np.minimum(loss.cumsum(1), 45).astype("f4")
+    backscatter = rng.uniform(0, 4) * np.nan_to_num(np.clip(fields["DR"] - 1.3, 0, 3) * (rain > 35))
+    fields["PH"] = (fields["PH"] + path / rng.uniform(0.08, 0.32) + backscatter) % scene.period
+    fields["Z"], fields["DR"] = fields["Z"] - path, fields["DR"] - path * rng.uniform(0.12, 0.35)
+
+
 def _noise_dbz(scene, at_100_km):
     return at_100_km + 20 * np.log10(np.maximum(scene.range_m, 500) / 1e5)
 
@@ -181,8 +208,11 @@ def add_spikes(scene, rng):
         _fill_with_noise(scene, where & ~hidden & ~(scene.fields["Z"] > dbz - 3), dbz, rng.uniform(0.2, 0.85), rng)
 
 
-def varied(scene, is_wet, false_echo, rng):
-    """`false_echo` is a dry scene to lay under this one, or None."""
+def varied(scene, is_wet, false_echo, rng, *, for_gates=False, ground=None):
+    """`false_echo` is a dry scene to lay under this one, or None. `ground` is clutter to lay under it.
+
+    The networks for cells see no rain over clutter, which would teach them to keep wind farms.
+    """
     scene = sector(scene, rng)
     if not is_wet and rng.random() < 0.25:
         scene = far_away(scene, rng.uniform(40, 180))
@@ -194,17 +224,24 @@ def varied(scene, is_wet, false_echo, rng):
         scene.fields["Z"] += rng.uniform(-16, 8) if is_wet else rng.uniform(-3, 10)
     if not is_wet and rng.random() < 0.35 and np.isfinite(scene.fields["Z"]).mean() > DENSE_SHARE:
         thicken(scene, rng)
+    if for_gates and rng.random() < 0.2:
+        attenuate(scene, rng)
+    if for_gates and rng.random() < 0.15:  # fewer pulses
+        for name, most in (("Z", 1.5), ("DR", 0.4), ("PH", 4)):
+            scene.fields[name] += rng.uniform(0, most) * rng.standard_normal(scene.labels.shape, "f4")
     if false_echo:
         scene = mixed(scene, sector(false_echo, rng))
     if rng.random() < 0.25:
         deafen(scene, rng)
     if scene.is_ppi and rng.random() < 0.12:
         add_spikes(scene, rng)
-    if scene.is_ppi and scene.gate_m <= 250 and (chance := rng.random()) < 0.3:
+    if scene.is_ppi and scene.gate_m <= 250 and not (scene.labels == CLUTTER).any() and (chance := rng.random()) < 0.3:
         is_old = chance < 0.1 and not scene.needs_polarimetry
         scene = as_old_level2(scene) if is_old else coarser(scene, rng.integers(1, 3), rng.choice([1, 2, 4]))
+    if ground and np.isfinite(scene.fields["RH"]).any():
+        scene = over_ground(scene, ground, rng)
     scene.fields["DR"] += rng.uniform(-4, 4) * (rng.random() < 0.8)
-    scene.fields["RH"] *= rng.uniform(0.97, 1) if is_wet and rng.random() < 0.15 else 1
+    scene.fields["RH"] *= rng.uniform(0.94 if for_gates else 0.97, 1) if is_wet and rng.random() < 0.15 else 1
     for name, chance in (("VR", 0.35), ("DR", 0.07), ("PH", 0.07)):
         if rng.random() < chance:
             scene.fields[name] *= np.nan

@@ -55,8 +55,20 @@ OTHERS = [
     Case("rix_volume*", "Riga", None, False),  # transmitters
 ]
 CASES = [*DRY, *WET, *OTHERS]
+FOR_GATES = [
+    *(case for case in CASES if case.clean_km is not None),
+    Case("chenies*", "Chenies", 99.0, False),  # clutter under rain; its noise is not blanked
+    Case("CASRA*.h5", "CASRA", 99.0, False),  # clutter beside snow
+]
 # These had no say in the design or in any threshold. Keep it so: try changes with `score.py --tuning`.
 SEALED = ("KDMX", "KEWX", "KLSX", "KLBB", "KAMA", "KAPX")
+# The sites that are left out together, so that each is scored by networks that never saw it.
+FOLDS = (
+    ("KABX", "KFWS", "KCRP", "Chenies"),
+    ("KTLX", "KFDR", "PAHG", "Surgavere"),
+    ("KLOT", "KVBX", "CASB", "Bonn"),
+    SEALED,
+)
 
 
 @cache

@@ -117,6 +117,8 @@ def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help=
     for name, site in state["sites"].items():
         for correction, volumes in site["corrections"].items():
             say(f"corrected: {name}, {counted(volumes, 'volume')}: {correction}")
+        for weights, volumes in site["auto_weights"].items():
+            say(f"cleaned by auto: {name}, {counted(volumes, 'volume')}: weights {weights}")
         for edit, volumes in site["edits"].items():
             say(f"edited: {name}, {counted(volumes, 'volume')}: {edit}")
     for name, site in state["sites"].items():

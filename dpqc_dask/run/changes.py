@@ -83,6 +83,9 @@ def _differences(text: str, height: float, effective: Effective) -> dict[str, st
     }
     if abs(height - effective.qc_height) > 1e-6 and "qc_height.km" not in found:
         found["the QC height"] = f" from {height:.3g} km to {effective.qc_height:.3g} km"
+    if "auto.weights" in found:
+        kept = f"--set auto.weights={old['auto.weights']} keeps the stored results"
+        found["auto.weights"] += f" (the weights of auto have changed; {kept})"
     return found or {"the sounding, or the code of the QC or of a plugin": ""}
 
 

@@ -6,9 +6,10 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from ..model.errors import UsageError, suggestion
-from ..model.fields import FIELDS
+from ..model.fields import FIELDS, SCORE
 from ..model.flags import MOST_FURTHER_TESTS, ROWS
 from ..read.settings import ReadSettings
+from ..steps.auto.network import FIRST as FIRST_WEIGHTS
 from ..steps.custom import FIELDS_ORDER, TESTS_ORDER, Shipped
 from ..steps.registry import BUILT_IN, StepSettings, with_tables
 from .layers import merged, nested
@@ -36,7 +37,7 @@ class Settings(_Tables, ReadSettings):
     @classmethod
     def recorded(cls, text: str) -> Self:
         """From a store, without the tables of steps that are not loaded."""
-        return cls.model_validate({key: table for key, table in json.loads(text).items() if key in cls.model_fields})
+        return cls.model_validate({key: table for key, table in _tables(text).items() if key in cls.model_fields})
 
     def __reduce__(self) -> Any:
         return _rebuilt, (self.plugins, self.model_dump(exclude_unset=True))
@@ -48,6 +49,25 @@ class Settings(_Tables, ReadSettings):
     def to_toml(self) -> str:
         """All settings as commented TOML."""
         return render_toml(self)
+
+
+def _tables(text: str) -> dict[str, Any]:
+    """Of recorded settings. Those that used `auto` and name no weights are from a release that had only the first."""
+    tables: dict[str, Any] = json.loads(text)
+    if (auto := tables.get("auto")) and "weights" not in auto:
+        by_profile = tables.get("profile") == "auto" and auto.get("enabled") is None
+        if by_profile or auto.get("enabled") or tables.get(SCORE, {}).get("enabled"):
+            auto["weights"] = FIRST_WEIGHTS
+    return tables
+
+
+def decisive_values(settings: Settings) -> dict[str, Any]:
+    """What differs from the first defaults, so that a setting added in a later release makes no volume outdated."""
+    changes = settings.model_dump(exclude_defaults=True, exclude={"qc_height"})
+    auto = {key: value for key, value in changes.pop("auto", {}).items() if key != "weights"}
+    if (settings.runs("auto") or settings.runs(SCORE)) and settings.auto.weights != FIRST_WEIGHTS:
+        auto["weights"] = settings.auto.weights
+    return changes | ({"auto": auto} if auto else {})
 
 
 def plugin_values(text: str) -> dict[str, Any]:
@@ -69,7 +89,7 @@ def recalled(text: str, plugins: tuple[Shipped, ...]) -> Settings:
     kind = settings_class(tuple(named.values()))
     if absent := [key for key in json.loads(text) if key not in kind.model_fields]:
         raise UsageError(f"the stack's settings have the steps {', '.join(absent)}; load them with plugins=")
-    return kind.model_validate_json(text)
+    return kind.model_validate_json(json.dumps(_tables(text)))
 
 
 def _rebuilt(plugins: tuple[Shipped, ...], values: Mapping[str, Any]) -> Settings:

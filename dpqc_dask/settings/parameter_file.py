@@ -67,6 +67,8 @@ def format_parameter_file(settings: Settings, time: datetime, melting_level: flo
     values, unwritten = flattened(settings.model_dump()), changes_from_defaults(settings)
     facts = {"Use_Sounding": _switch(not math.isnan(melting_level))}
     rows: list[tuple[str, str]] = []
+    if settings.runs("auto"):  # since a later release may have another default
+        unwritten["auto.weights"] = settings.auto.weights
     if settings.runs("auto") and settings.auto.replaces:  # their rows stay, since some also decide KD
         tests = " ".join(settings.auto.replaces).upper()
         rows.append(

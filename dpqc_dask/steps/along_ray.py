@@ -41,10 +41,13 @@ def _limits(replaced: tuple[str, ...], *tables: Any) -> np.ndarray:
     return limits.view(np.uint8)
 
 
-def judge_along_rays(verdict: Verdict, flags_only: bool) -> None:
-    """With `flags_only`, PH, SD and KD hold anything: they are computed only where they are tested."""
+def judge_along_rays(verdict: Verdict, cz: Any, flags_only: bool) -> None:
+    """`cz` is the reflectivity to test.
+
+    With `flags_only`, PH, SD and KD hold anything: they are computed only where they are tested.
+    """
     scan, settings, fields = verdict.scan, verdict.settings, verdict.fields
-    echo = cz = fields["CZ"]
+    echo = cz
     if scan.is_blind is not False or not settings.no_echo.enabled:
         any_field = reduce(lambda a, b: a.fillna(b), fields.values())
         echo = choose(scan.is_blind | (not settings.no_echo.enabled), any_field, cz)

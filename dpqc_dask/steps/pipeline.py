@@ -35,10 +35,11 @@ def judge(scan: Scan, settings: StepSettings, qc_height_km: Any, *, flags_only: 
     reads = reads_phase(settings) or any(step.run and _FROM_PHASE & {*step.needs, *step.reads} for step in steps)
     if settings.runs("auto") or any(step.name == SCORE for step in steps):
         verdict.score = auto.scores(verdict)
+    tested = auto.reflectivity_to_test(verdict) if settings.runs("auto") else verdict.fields["CZ"]
     if settings.runs("auto") and "PH" in verdict.fields:  # so that false echo has no part in PH, SD and KD
         phase, least = verdict.fields["PH"], settings.auto.min_score
         verdict.fields["PH"] = auto.without_false_echo(values=phase, score=verdict.score, least=least)
-    judge_along_rays(verdict, flags_only and not reads)
+    judge_along_rays(verdict, tested, flags_only and not reads)
     real = reduce(or_, map(scan.has, REFLECTIVITIES)) | scan.is_blind  # neither padding nor without any echo
     for step in steps:
         blind = scan.is_blind if step.judges_echo else False

@@ -127,6 +127,12 @@ class Verdict:
             self.restored = self.restored * ~failed
 
     @property
+    def wavelength_m(self) -> Any:
+        """For each sweep; NaN if neither the settings nor the data give it."""
+        given, recorded = self.settings.radar.wavelength_cm, self.scan.facts.get("wavelength")
+        return given / 100 if given else math.nan if recorded is None else recorded
+
+    @property
     def sd(self) -> xr.Variable:
         return self.fields["SD"] if "PH" in self.fields else self.fields["CZ"].where(False)
 

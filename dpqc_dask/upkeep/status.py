@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..files.storage import Folder, Options, PathLike
 from ..model.flags import BIT
 from ..model.times import iso
+from ..settings import Settings
 from ..store.layout import FORMAT
 from ..store.metadata import is_raw, require, site_names
 from ..store.notes import read_notes
@@ -56,6 +58,12 @@ def store_status(store: PathLike, *, storage_options: Options = None) -> dict[st
     }
 
 
+@lru_cache(1024)
+def _auto_weights(text: str) -> list[str]:
+    settings = Settings.recorded(text)
+    return [str(settings.auto.weights)] if settings.runs("auto") else []
+
+
 def _site_status(stacks: list[Rows]) -> dict[str, Any]:
     def count(test: Any) -> int:
         """Of volumes, each once however many stacks it lies in."""
@@ -81,6 +89,7 @@ def _site_status(stacks: list[Rows]) -> dict[str, Any]:
         "skipped_tests": {name: volumes for name, volumes in skipped.items() if volumes}
         | tally("further_steps", lambda text: list(skipped_sweeps(further_steps(text)))),
         "corrections": tally("corrections", str.splitlines),
+        "auto_weights": tally("settings", _auto_weights),
         "edits": tally("edited", str.splitlines),
         "unused_fields": tally("unused_fields", str.split),
         "stacks": {

@@ -1,6 +1,5 @@
 """The auto profile. Its skill on sites that it has not seen is measured by training/score.py."""
 
-import json
 import sys
 
 import numpy as np
@@ -49,10 +48,10 @@ def test_the_compiled_network_is_the_one_in_the_file():
     cells = np.r_[0:300, 301:700:3]
     for row, kind in enumerate(network.KINDS):
         values = inputs.astype(float)
-        for layer in map(np.array, json.loads(network.WEIGHTS.read_text())[kind]):
+        for layer in map(np.array, network.networks_of(network.LATEST)[kind]):
             values = layer[:, :1] + layer[:, 1:] @ (values if values.shape == inputs.shape else values.clip(0))
         odds = np.full(700, np.nan, "f4")
-        network.log_odds(network.shipped()[row], inputs, cells, odds)
+        network.log_odds(network.shipped(network.LATEST).cells[row], inputs, cells, odds)
         np.testing.assert_allclose(odds[cells], values[0, cells], atol=1e-3)
         assert np.isnan(odds).sum() == 700 - cells.size
 
@@ -61,7 +60,9 @@ def test_box_means_are_those_of_a_plain_sum():
     rng = np.random.default_rng(1)
     dbz = np.where(rng.random((360, 120)) < 0.5, rng.uniform(5, 50, (360, 120)), np.nan).astype("f4")
     none, angles, range_m = dbz[:0], np.arange(360, dtype="f4"), np.arange(120, dtype="f4") * 250
-    rays, cells, found = features.describe_cells(dbz, none, none, none, none, angles, 0 * angles, range_m, 360.0, 5.0)
+    rays, cells, found = features.describe_cells(
+        dbz, none, none, none, none, angles, 0 * angles, range_m, 360.0, 1.0, 5.0
+    )
     for ray, cell in ((0, 0), (359, 29), (100, 14)):
         box = dbz[np.arange(ray - 8, ray + 9) % 360, max(cell - 15, 0) * 4 : (cell + 16) * 4]
         echo, _, mean = found[3 * features.PER_BOX :, (rays == ray) & (cells == cell)][:3, 0]
@@ -165,7 +166,7 @@ def test_the_shipped_weights_fit_the_features(monkeypatch):
     volumes.volume_of.cache_clear()
     figures = score.percentages([own["auto"] for own in results])
     targets = {"false echo": 0.4, "weather": 0.7, "showers": 3, "cores": 1}
-    targets |= {"weather, DR -2.5 dB": 1, "weather, DR +2.5 dB": 1}
+    targets |= {"weather, DR -2.5 dB": 1, "weather, DR +2.5 dB": 1, "weather, RH 5% low": 1}
     assert figures.keys() == targets.keys()
     assert all(figures[name] <= most for name, most in targets.items()), figures
     single_pol = score.percentages([own["auto, single-pol"] for own in results])

@@ -202,13 +202,13 @@ def old_release(folder):
 
 def other_weights(folder):
     shutil.copytree(ROOT / "dpqc_dask", folder / "dpqc_dask", ignore=shutil.ignore_patterns("__pycache__"))
-    (path := folder / "dpqc_dask/steps/auto/weights.json").write_text(path.read_text().replace("1", "2", 1))
+    (path := folder / "dpqc_dask/steps/auto/weights_1.json").write_text(path.read_text().replace("1", "2", 1))
     return folder
 
 
 @pytest.mark.parametrize(
     ("code", "words"),
-    [(old_release, "another release of dpqc-dask (0.0.7"), (other_weights, "in steps/auto/weights.json (")],
+    [(old_release, "another release of dpqc-dask (0.0.7"), (other_weights, "in steps/auto/weights_1.json (")],
 )
 def test_a_worker_with_other_code(code, words, scheduler, series, store, tmp_path):
     with worker_with(code(tmp_path / "code"), scheduler):

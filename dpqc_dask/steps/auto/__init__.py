@@ -11,6 +11,7 @@ from ..kernel import OUT, Core, Kernel, Number, RayValues
 from ..scan import Verdict
 from ..step import ByProfile, Panel, Share, Step, Switched
 from . import network
+from .behind_cores import LONGEST_C_M, spare_attenuated
 from .features import STRONG_DBZ
 from .score import READS, score_gates
 
@@ -23,6 +24,8 @@ class Auto(ByProfile):
 
     min_score: Share = says(0.5, "higher leaves less false echo, lower loses less weather")
     replaces: tuple[Replaceable, ...] = says(REPLACEABLE, "the paper's tests that are off while this one is on")
+    weights: int = says(network.LATEST, "1 gives the results of earlier releases", ge=network.FIRST, le=network.LATEST)
+    keep_attenuated: bool = says(True, "at C and X band, keep rain that a core has weakened to under cz.min")
 
 
 class AutoScore(Switched):
@@ -35,19 +38,36 @@ def scores(verdict: Verdict) -> Any:
     """From the measured fields, so it must be called before the phase is unfolded."""
     scan, settings, fields = verdict.scan, verdict.settings, verdict.fields
     with_weak = settings.runs(SCORE) or not settings.cz.enabled or settings.cz.min < STRONG_DBZ
-    key = settings.cz.source, settings.calibration, settings.unfold.period, with_weak
+    key = settings.cz.source, settings.calibration, settings.unfold.period, settings.auto.weights, with_weak
     if key not in scan.scores:  # `whatif` judges one scan many times
         angle, melting_level = scan.scan_angle + 0 * scan.azimuth + 0 * scan.elevation, scan.facts.get("melting_level")
+        weights = network.shipped(settings.auto.weights)
         scan.scores = {
             key: score_gates(
                 cz=fields["CZ"], **{name.lower(): fields.get(name, fields["CZ"]) for name in READS},
                 has=sum((name in fields) << bit for bit, name in enumerate(READS)), angle=angle,
                 elevation=scan.elevation + 0 * angle, range_m=scan.range, altitude_m=scan.altitude, with_weak=with_weak,
-                period=settings.unfold.period or scan.phase_period, weights=network.shipped(), rays=scan.rays,
+                period=settings.unfold.period or scan.phase_period, weights=weights.cells, rays=scan.rays,
+                gate_weights=weights.gates,
                 melting_level_m=math.nan if melting_level is None else melting_level, is_rhi=scan.is_rhi,
             )
         }  # fmt: skip
     return scan.scores[key]
+
+
+def reflectivity_to_test(verdict: Verdict) -> Any:
+    """CZ, but at the limit of the cz test where attenuation explains its weakness. Those gates get a score."""
+    scan, settings, fields = verdict.scan, verdict.settings, verdict.fields
+    wavelength = verdict.wavelength_m
+    may_be_short = hasattr(wavelength, "dims") or wavelength <= LONGEST_C_M
+    wanted = settings.auto.keep_attenuated and settings.auto.weights > network.FIRST and settings.cz.enabled
+    if not (wanted and may_be_short and {"RH", "PH"} <= fields.keys()):
+        return fields["CZ"]
+    tested, verdict.score = spare_attenuated(
+        cz=fields["CZ"], rh=fields["RH"], ph=fields["PH"], score=verdict.score, wavelength_m=wavelength,
+        period=settings.unfold.period or scan.phase_period, least_dbz=settings.cz.min,
+    )  # fmt: skip
+    return tested
 
 
 @Kernel

@@ -52,7 +52,7 @@ def _scaled(change: float, most: float) -> np.floating:
 @jit
 def _sum_ray(
     cz: np.ndarray, beside: np.ndarray, dr: np.ndarray, rh: np.ndarray, ph: np.ndarray, vr: np.ndarray, period: float,
-    length: int, lag: int, cells: np.ndarray, sums: np.ndarray, peaks: np.ndarray,
+    gain: float, length: int, lag: int, cells: np.ndarray, sums: np.ndarray, peaks: np.ndarray,
 ) -> int:  # fmt: skip
     """Fill a row for each cell with echo, and return their number."""
     count, own, turn, nothing = 0, np.empty(SUMS, np.float32), np.float32(period), np.float32(0)
@@ -85,8 +85,9 @@ def _sum_ray(
             if rh[gate] != rh[gate]:
                 continue
             own[HAS_RH] += weight
-            own[RH_GAP] += weight * math.sqrt(_scaled(rh[gate] - np.float32(1), 0.6))
-            own[PURE] += weight if np.float32(0.96) <= rh[gate] else nothing
+            purity = rh[gate] * np.float32(gain)
+            own[RH_GAP] += weight * math.sqrt(_scaled(purity - np.float32(1), 0.6))
+            own[PURE] += weight if np.float32(0.96) <= purity else nothing
             own[RH_ALONG] += paired * _scaled(rh[gate] - rh[other], 0.2)
             turned = ph[gate] - ph[other]
             if turned == turned:
@@ -180,7 +181,7 @@ def _strength(dbz: float) -> float:
 @jit
 def describe_cells(
     cz: np.ndarray, dr: np.ndarray, rh: np.ndarray, ph: np.ndarray, vr: np.ndarray, angle: np.ndarray,
-    elevation: np.ndarray, range_m: np.ndarray, period: float, least_dbz: float,
+    elevation: np.ndarray, range_m: np.ndarray, period: float, gain: float, least_dbz: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """The ray, the place on it and a column of features, for cells that reach `least_dbz`. A lacking field is empty."""
     rays, angles, spacing = ring(angle)
@@ -196,7 +197,7 @@ def describe_cells(
         firsts[place + 1] = first + _sum_ray(
             cz[ray], cz[rays[count + place + (-1 if follows else 1)]], dr[ray] if dr.size else lacking,
             rh[ray] if rh.size else lacking, ph[ray] if ph.size else lacking, vr[ray] if vr.size else lacking, period,
-            length, lag, cells[first:], sums[first:], peaks[first:],
+            gain, length, lag, cells[first:], sums[first:], peaks[first:],
         )  # fmt: skip
 
     chosen = np.flatnonzero(peaks[: firsts[count]] >= np.float32(least_dbz))

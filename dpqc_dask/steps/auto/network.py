@@ -1,28 +1,48 @@
-"""Two small neural networks, for echo with and without polarimetry. training/train.py writes their weights."""
+"""Small neural networks: two for cells, with and without polarimetry, and one for clutter at single gates.
+
+training/train.py writes their weights.
+"""
 
 import json
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...model.compiled import jit
 
-WEIGHTS = Path(__file__).with_name("weights.json")
+FIRST, LATEST = 1, 2  # of the weights
 KINDS = ("dual_pol", "single_pol")
 HIDDEN = (32, 16)
 BATCH = 128  # cells at a time, so that the innermost loop uses vector instructions
 
 
-def flattened(networks: dict[str, Any]) -> np.ndarray:
-    """A row for each kind. Each unit of each layer has its bias, then a weight for each input."""
-    return np.array([[number for layer in networks[kind] for unit in layer for number in unit] for kind in KINDS], "f4")
+class Weights(NamedTuple):
+    """Each unit of each layer has its bias, then a weight for each input."""
+
+    cells: np.ndarray  # a row for each kind
+    gates: np.ndarray  # a single 0 in the first weights, which have no such network
+
+
+def weights_file(number: int) -> Path:
+    return Path(__file__).with_name(f"weights_{number}.json")
+
+
+def flattened(networks: dict[str, Any]) -> Weights:
+    flat = {kind: [number for layer in own for unit in layer for number in unit] for kind, own in networks.items()}
+    return Weights(np.array([flat[kind] for kind in KINDS], "f4"), np.array(flat.get("clutter", [0]), "f4"))
+
+
+def networks_of(number: int) -> dict[str, Any]:
+    """Each file holds the networks that are new or changed since the one before."""
+    texts = (weights_file(own).read_text(encoding="utf-8") for own in range(FIRST, number + 1))
+    return {kind: layers for text in texts for kind, layers in json.loads(text).items()}
 
 
 @cache
-def shipped() -> np.ndarray:
-    return flattened(json.loads(WEIGHTS.read_text(encoding="utf-8")))
+def shipped(number: int) -> Weights:
+    return flattened(networks_of(number))
 
 
 @jit

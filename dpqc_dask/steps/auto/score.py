@@ -5,12 +5,16 @@ from typing import Annotated
 
 import numpy as np
 
+from ...model.compiled import jit
 from ..across import ring
 from ..beam import height_km
 from ..kernel import OUT, Angles, Bits, Core, Kernel, Number, RayValues, SweepValues, Switch
+from .clutter import FEATURES as GATE_FEATURES
+from .clutter import describe_gates, rays_beside, rough_gates
 from .context import in_context
 from .features import ECHO, STRONG, STRONG_DBZ, WITH_RH, describe_cells, gates_per_cell
 from .network import log_odds
+from .rh_gain import rh_gain
 
 READS = ("DR", "RH", "PH", "VR")  # in the order of their bits in `has`
 DUAL_POL_SHARE = 0.5
@@ -19,6 +23,13 @@ STEPS_OF_SCORE = 1000  # it is rounded before it is tested, so that a stored sco
 MELTING_LAYER_KM = (-1.0, 0.2)  # about the melting level
 MELTING_BONUS = 1.0  # in log odds
 CLUTTER_KM = 1.0  # above the radar; a melting layer that is lower earns no bonus
+HOPELESS = -4.0  # the gates of a cell with lower log odds are not looked at one by one
+GATES_AT_A_TIME = 512
+
+
+@jit
+def _as_score(odds: float) -> float:
+    return np.rint(STEPS_OF_SCORE / (1 + math.exp(-odds))) / STEPS_OF_SCORE
 
 
 @Kernel
@@ -26,13 +37,14 @@ def score_gates(
     cz: SweepValues, dr: SweepValues, rh: SweepValues, ph: SweepValues, vr: SweepValues, has: Bits, angle: Angles,
     elevation: Angles, range_m: RayValues, period: Number, altitude_m: Number, melting_level_m: Number,
     is_rhi: Switch, with_weak: Switch, weights: Annotated[np.ndarray, Core("f4", ("kind", "weight"))],
-    out: Annotated[SweepValues, OUT],
+    gate_weights: Annotated[np.ndarray, Core("f4", ("gate_weight",))], out: Annotated[SweepValues, OUT],
 ) -> None:  # fmt: skip
     """NaN without echo. Cells of weak echo alone are scored only `with_weak`, which changes no other score."""
-    rays, cells, features = describe_cells(
-        cz, dr if has & 1 else dr[:0], rh if has & 2 else rh[:0], ph if has & 4 else ph[:0], vr if has & 8 else vr[:0],
-        angle, elevation, range_m, period, -np.inf if with_weak else STRONG_DBZ,
-    )  # fmt: skip
+    dr, rh = dr if has & 1 else dr[:0], rh if has & 2 else rh[:0]
+    ph, vr = ph if has & 4 else ph[:0], vr if has & 8 else vr[:0]
+    by_gate = gate_weights.size > 1 and rh.size > 0
+    gain, least_dbz = rh_gain(cz, rh) if by_gate else 1.0, -np.inf if with_weak else STRONG_DBZ
+    rays, cells, features = describe_cells(cz, dr, rh, ph, vr, angle, elevation, range_m, period, gain, least_dbz)
     out[:] = np.nan
     if not rays.size:
         return
@@ -59,6 +71,20 @@ def score_gates(
         ray, start, own = rays[row], cells[row] * length, settled[row]
         if top > bottom and bottom <= height_km(range_m[start], math.sin(math.radians(elevation[ray])), 0.0) <= top:
             own += np.float32(MELTING_BONUS)
-        score = np.rint(STEPS_OF_SCORE / (1 + math.exp(-own))) / STEPS_OF_SCORE
+        score = _as_score(own)
         for gate in range(start, min(start + length, range_m.size)):
             out[ray, gate] = score if cz[ray, gate] == cz[ray, gate] else np.nan
+    if not by_gate:
+        return
+
+    hopeful = np.flatnonzero(is_dual & (settled > HOPELESS))
+    rows, gates = rough_gates(cz, dr, rh, ph, elevation, range_m, period, gain, rays, cells, hopeful)
+    beside, columns = rays_beside(angle), np.arange(GATES_AT_A_TIME)
+    inputs, odds = np.empty((GATE_FEATURES, GATES_AT_A_TIME), np.float32), np.empty(GATES_AT_A_TIME, np.float32)
+    for start in range(0, gates.size, GATES_AT_A_TIME):
+        own_rows, own_gates = rows[start : start + GATES_AT_A_TIME], gates[start : start + GATES_AT_A_TIME]
+        describe_gates(cz, dr, rh, ph, vr, beside, range_m, period, gain, rays, features, own_rows, own_gates, inputs)
+        log_odds(gate_weights, inputs, columns[: own_gates.size], odds)
+        for column in range(own_gates.size):
+            ray, gate = rays[own_rows[column]], own_gates[column]
+            out[ray, gate] = min(out[ray, gate], _as_score(odds[column]))
