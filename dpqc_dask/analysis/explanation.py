@@ -2,6 +2,7 @@
 
 import os
 import string
+from dataclasses import replace
 from itertools import chain, count
 from typing import Any
 
@@ -44,6 +45,7 @@ def explain(
     dpi: int = 150,
     source_options: Options = None,
     plugins: Plugins = None,
+    clutter_map: PathLike | None = None,
 ) -> Figure:
     """Draw each test's field beside CZ after it, and a map of which test removed each gate.
 
@@ -53,9 +55,8 @@ def explain(
     kind = output and picture_kind(output)
     if (max_range_km is not None and not max_range_km > 0) or not 10 <= dpi <= 600:
         raise UsageError("the maximum range must be above 0, and dpi from 10 to 600")
-    loaded = _load(
-        path, Request(settings, overrides, soundings=soundings, source_options=source_options, plugins=plugins)
-    )
+    request = Request(settings, overrides, soundings=soundings, source_options=source_options, plugins=plugins)
+    loaded = _load(path, replace(request, clutter_map=clutter_map))
     volume = loaded.volume
     if sweep is not None and not 0 <= sweep < len(volume.sweeps):
         raise UsageError(f"{os.fspath(path)} has sweeps 0 to {len(volume.sweeps) - 1}, not {sweep}")

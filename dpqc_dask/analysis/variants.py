@@ -14,6 +14,7 @@ from ..catalog.listing import Item
 from ..catalog.raw_stores import is_store
 from ..catalog.recorded import recorded_campaign
 from ..files.storage import Folder, Options, PathLike, concurrently
+from ..model.clutter_map import ClutterMap
 from ..model.errors import ReadError, UsageError, warn
 from ..model.flags import ROWS
 from ..model.options import picked, takes
@@ -34,7 +35,7 @@ from ..workers.clusters import Compute
 from ..workers.dispatch import Progress, map_items
 from .statistics import optional_rows
 from .tables import AMOUNTS, Totals, chosen_groups, skip_counts
-from .variations import Variant, Vary, label, parse_variants
+from .variations import Variant, Vary, label, parse_variants, with_pinned_map
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,16 +69,18 @@ def whatif(
     if from_store and is_raw(Folder(names[0], storage_options)):
         from_store, request.source_options = False, request.source_options or storage_options
     campaign = recorded_campaign(names[0], request, storage_options) if from_store else gather(names, request)
-    used = []
+    used, exact = [], [with_pinned_map(variant) for variant in variants]
     for base in {plan.for_reading(None).model_dump_json(): plan.for_reading(None) for plan in campaign.plans}.values():
-        for variant in variants:
+        for variant, changes in zip(variants, exact, strict=True):
             with blaming(f"--vary {label(variant)}"):
-                used.append(base.updated(variant))
+                used.append(base.updated(changes))
                 used[-1].warn_of_idle_limits()
     if sample is not None and sample < 1:
         raise UsageError("a sample needs at least one volume")
 
-    job = _Varying(campaign.plans, variants, "elevation" in totals.by)
+    job = _Varying(
+        campaign.plans, exact, "elevation" in totals.by, [one.qc_map() for one in used if one.qc_clutter.map]
+    )
     failed: dict[str, str] = {}
     seen = set()
     with where.start(min(len(campaign.items), sample or len(campaign.items))) as workers:
@@ -144,6 +147,7 @@ class _Tally:
 class _Varying(ReadingJob):
     variants: list[Variant]
     by_elevation: bool
+    maps: list[ClutterMap]  # here only to reach the workers
     _settings: dict[str, list[Settings]] = field(default_factory=dict)
 
     def process(self, item: Item, fetched: Any) -> _Tally | None:

@@ -9,6 +9,7 @@ from typing import Any
 from ..model.errors import UsageError
 from ..model.text import blaming
 from ..settings.layers import parse_value
+from ..settings.map_file import pinned
 from ..settings.render import toml_value
 
 MAX_VARIANTS = 1000
@@ -46,6 +47,12 @@ def parse_variants(vary: Vary, grid: bool) -> list[Variant]:
     if grid:
         return [{}, *(dict(zip(axes, values, strict=True)) for values in product(*axes.values()))]
     return [{}, *({key: value} for key, values in axes.items() for value in values)]
+
+
+def with_pinned_map(variant: Variant) -> Variant:
+    """So that no worker has to read the file."""
+    name = variant.get("qc_clutter.map")
+    return variant | {"qc_clutter.map": pinned(str(name))} if name else variant
 
 
 def _values(text: str) -> list[Any]:

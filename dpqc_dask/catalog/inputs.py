@@ -13,7 +13,8 @@ from ..model.sites import site_id
 from ..model.text import blaming
 from ..read.source import Source
 from ..settings import Settings, as_settings
-from ..settings.layers import Overrides, merged, override_layer
+from ..settings.layers import Layer, Overrides, merged, override_layer
+from ..settings.map_file import map_named_in, pinned, with_map
 from ..settings.plugins import Plugins
 from .input_lists import with_lists_read
 from .listing import Item, list_archive, to_items, without_copies
@@ -43,6 +44,7 @@ class Request:
     overpass_minutes: float | None = None
     source_options: Options = None
     plugins: Plugins = None
+    clutter_map: PathLike | None = None
 
     def __post_init__(self) -> None:
         for option in ("soundings", "calibration", "overpasses"):
@@ -82,7 +84,7 @@ def gather(inputs: Inputs, request: Request, *, surveying: bool = False) -> Camp
     locations = {name: catalog_location(name) for name in input_names(inputs, options)}
     catalogs = {where: load_catalog(where, options) for where in locations.values() if where}
     if surveying:
-        unset = dict.fromkeys(("calibration", "soundings"))
+        unset = dict.fromkeys(("calibration", "soundings", "clutter_map"))
         catalogs = {where: catalog.model_copy(update=unset) for where, catalog in catalogs.items()}
     plain = [name for name, where in locations.items() if where is None]
     campaign.plans = [_plan(request, campaign.selection, catalog, where) for where, catalog in catalogs.items()]
@@ -158,28 +160,30 @@ def _narrowed(selection: Selection, *scopes: Scope) -> Selection | None:
 
 def _plan(request: Request, selection: Selection, catalog: Catalog | None = None, where: str = "") -> Plan:
     given = as_settings(request.settings)
-    plan = Plan(
-        given.model_dump(exclude_unset=True), overrides=override_layer(request.overrides), plugins=given.plugins
-    )
+    plan = Plan(given.model_dump(exclude_unset=True), overrides=overrides_of(request), plugins=given.plugins)
     options, base = request.source_options, _folder_of(where)
+
+    def in_catalog(option: str) -> str | None:
+        listed = getattr(catalog, option, None)
+        return listed and "".join(text for _, text in Pattern(listed, base).pieces)
+
     if catalog is None:
-        plan.check()
+        plan.check(options)
     else:
         with blaming(redact(where)):
+            _refuse_relative_maps(catalog)
             with blaming("settings"):
                 own = given.checked(catalog.settings).model_dump(exclude_unset=True)
+            if (listed := in_catalog("clutter_map")) and not map_named_in(plan.overrides):
+                own = with_map(own, pinned(listed, options))
             plan.base = merged(own, plan.base, add_sectors=True)
             plan.sites = {site_id(site): layer for site, layer in catalog.site_settings.items()}
             if len(plan.sites) < len(catalog.site_settings):
                 raise UsageError(f"two of the site_settings are for one site, among {', '.join(catalog.site_settings)}")
             plan.windows = catalog.windows
             check_sites(catalog)
-            plan.check()
+            plan.check(options)
         selection = _narrowed(selection, catalog) or selection
-
-    def in_catalog(option: str) -> str | None:
-        listed = getattr(catalog, option, None)
-        return listed and "".join(text for _, text in Pattern(listed, base).pieces)
 
     def file_for(option: str) -> str | None:
         return absolute(chosen) if (chosen := getattr(request, option)) else in_catalog(option)
@@ -200,7 +204,28 @@ def _plan(request: Request, selection: Selection, catalog: Catalog | None = None
         plan.melting = load_melting_levels(os.fspath(request.soundings), "", selection, options)
     elif catalog and catalog.soundings:
         plan.melting = load_melting_levels(catalog.soundings, base, selection, options)
+    if plan.melting and plan.wants_winds:
+        plan.melting.warn_of_lacking_winds()
     return plan
+
+
+def overrides_of(request: Request) -> Layer:
+    layer = override_layer(request.overrides)
+    if request.clutter_map is None:
+        return layer
+    if map_named_in(layer):
+        raise UsageError("give either --clutter-map or --set qc_clutter.map")
+    return with_map(layer, pinned(os.fspath(request.clutter_map), request.source_options))
+
+
+def _refuse_relative_maps(catalog: Catalog) -> None:
+    """Settings are also merged where the catalog's folder is not known."""
+    for layer in (catalog.settings, *catalog.site_settings.values(), *(one.settings for one in catalog.windows)):
+        if (name := map_named_in(layer)) and not (is_remote(name) or os.path.isabs(os.path.expanduser(name))):
+            raise UsageError(
+                f"qc_clutter.map = '{name}' must be a full path or a URL here; "
+                "clutter_map, at the top, may be relative to the catalog"
+            )
 
 
 def check_sites(catalog: Catalog) -> None:

@@ -15,6 +15,7 @@ from ..model.times import iso, time_in_name
 from ..read.source import Source
 from .patterns import Pattern, captured, files_at, list_files, matches
 from .soundings import Sounding, parse_soundings
+from .winds import Wind
 
 _MARGIN = timedelta(days=31)  # around the run's own days; far more than any sensible max_age_hours
 
@@ -23,6 +24,7 @@ class Melting(NamedTuple):
     time: datetime | None
     level: float
     name: str
+    wind: Wind = Wind()
 
 
 @dataclass
@@ -30,6 +32,11 @@ class MeltingLevels:
     """By site, in time order. Those under None serve every site."""
 
     by_site: dict[str | None, list[Melting]] = field(default_factory=dict)
+
+    def warn_of_lacking_winds(self) -> None:
+        """For a run that dealiases."""
+        if bad := [level for levels in self.by_site.values() for level in levels if level.wind.problem]:
+            warn(f"dealiasing does without the winds of {len(bad)} soundings; in {bad[0].name}, {bad[0].wind.problem}")
 
     def nearest(self, site: str, time: datetime, max_age_hours: float) -> Melting | None:
         """Of two that are equally near, the site's own, and then the earlier."""
@@ -103,7 +110,7 @@ def _in_time_order(group: list[tuple[str, Sounding]]) -> list[Melting]:
         time, level = sounding.time, sounding.melting_level
         if time is None and len(group) > 1:
             raise UsageError(f"{name} has no time and is not the only sounding; put YYYYMMDDhh in its name")
-        first = by_time.setdefault(time, Melting(time, level, f"{name} {iso(time)}" if time else name))
+        first = by_time.setdefault(time, Melting(time, level, f"{name} {iso(time)}" if time else name, sounding.wind))
         if abs(first.level - level) > 1:
             raise UsageError(
                 f"{name} and {first.name} give different melting levels for one time; "

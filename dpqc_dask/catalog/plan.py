@@ -3,17 +3,21 @@
 import hashlib
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
-from ..model.errors import UsageError
+from ..files.storage import Options
+from ..model.clutter_map import ClutterMap
+from ..model.errors import DpqcError, UsageError
 from ..model.text import blaming
 from ..model.times import iso
 from ..read.settings import ReadSettings
 from ..settings import Settings
 from ..settings.layers import Layer, merged, nested
+from ..settings.map_file import load_map, map_named_in, pinned, split_name, with_map
 from ..settings.model import settings_class
 from ..settings.render import flattened
 from ..steps.custom import Shipped
@@ -45,6 +49,10 @@ class Resolved:
         changes = {
             key: table for key, table in changes.items() if key in Settings.model_fields or self.settings.runs(key)
         }
+        if name := changes.get("qc_clutter", {}).get("map"):  # its content counts, and not where it lies
+            changes["qc_clutter"]["map"] = split_name(name)[1] or self.settings.qc_map().digest
+        if not self.settings.dealias.enabled and changes.get("dealias", {}).pop("wind", ()) and not changes["dealias"]:
+            del changes["dealias"]
         return hashlib.sha256(
             json.dumps([RESULTS_REVISION, changes, *sources], default=str, sort_keys=True).encode()
         ).hexdigest()[:16]
@@ -57,6 +65,12 @@ class Resolved:
             "settings": self.settings.model_dump_json(include=READING_KEYS), "settings_id": f"raw-{reading.digest}",
             "qc_height": math.nan, "melting_level": math.nan, "sounding": "",
         }  # fmt: skip
+
+
+@lru_cache(4096)
+def _with_wind(resolved: Resolved, levels: tuple[tuple[float, float, float], ...]) -> Resolved:
+    """As a setting, a sounding's wind is recorded, counts in the digest, and is there for whatever redoes a volume."""
+    return Resolved(resolved.settings.updated({"dealias.wind": levels}))
 
 
 @dataclass(frozen=True)
@@ -102,9 +116,34 @@ class Plan:
     _replaced: dict[int, dict[str, list[Any]]] = field(default_factory=dict)  # by window and key, in a review
     _resolved: dict[Any, Resolved] = field(default_factory=dict)
     _windows_by_day: dict[Any, list[int]] = field(default_factory=dict)
+    # By the name that a layer gives: the name with its digest, and the map, which so travels to the workers.
+    _maps: dict[str, tuple[str, ClutterMap]] = field(default_factory=dict)
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
+        for layer in (self.base, self.overrides):
+            with suppress(DpqcError):  # a store's sources can be read without its map; judging them says what is wrong
+                self.load_map_of(layer)
+
+    def load_map_of(self, layer: Layer, options: Options = None) -> None:
+        if (name := map_named_in(layer)) and name not in self._maps:
+            exact = pinned(name, options)
+            self._maps[name] = exact, load_map(exact, options)
+
+    def _pinned(self, table: Layer) -> Layer:
+        name = map_named_in(table)
+        return with_map(table, self._maps[name][0]) if name in self._maps else table
+
+    @property
+    def wants_winds(self) -> bool:
+        return any(
+            one.settings.dealias.enabled and one.settings.dealias.use_sounding for one in self._resolved.values()
+        )
+
+    def check(self, options: Options = None) -> None:
         """Refuse bad settings before any work, in every combination that a volume could meet."""
+        layers = (self.base, *self.sites.values(), *(window.settings for window in self.windows))
+        for layer in (self.overrides, *(() if map_named_in(self.overrides) else layers)):
+            self.load_map_of(layer, options)
         radar = self._resolve(None, (), ()).settings
         named = {*self.sites, *(site for window in self.windows for site in window.sites)}
         for site in sorted(self.sites):
@@ -140,9 +179,9 @@ class Plan:
             table = self.base
             for layer in (*layers, *(self.windows[number].settings for number in windows)):
                 table = merged(table, layer, add_sectors=True)
-            settings = settings_class(self.plugins).checked(table := merged(table, self.overrides))
+            settings = settings_class(self.plugins).checked(table := self._pinned(merged(table, self.overrides)))
             if self.overrides and (reviewed := [number for number in windows if number in self._replaced]):
-                settings = settings.checked(self._as_reviewed(table, settings, reviewed))
+                settings = settings.checked(self._pinned(self._as_reviewed(table, settings, reviewed)))
             self._resolved[key] = Resolved(settings)
         return self._resolved[key]
 
@@ -178,4 +217,7 @@ class Plan:
         except UsageError as error:
             raise UsageError(f"the settings for {site} at {iso(time)}: {error}") from None
         nearest = self.melting and self.melting.nearest(site, time, resolved.settings.qc_height.max_age_hours)
+        own = resolved.settings.dealias
+        if nearest and nearest.wind.levels and own.enabled and own.use_sounding:
+            resolved = _with_wind(resolved, nearest.wind.levels)
         return Effective(resolved, nearest.level, nearest.name) if nearest else Effective(resolved)

@@ -10,14 +10,14 @@ from ..model.errors import ReadError, UsageError
 from ..model.selection import Selection
 from ..model.times import iso
 from ..read.source import Source
-from ..settings.layers import Layer, override_layer
+from ..settings.layers import Layer
 from ..settings.model import settings_class
 from ..settings.plugins import load_plugins
 from ..steps.custom import Shipped
 from ..store.metadata import require
 from ..store.table import selected_rows
 from ..store.volumes import nothing_selected
-from .inputs import Campaign, Request
+from .inputs import Campaign, Request, overrides_of
 from .listing import Item
 from .plan import Effective, Plan
 from .raw_stores import RawSources
@@ -71,7 +71,7 @@ def recorded_campaign(store: str, request: Request, options: Options) -> Campaig
         raise UsageError("a store brings its own settings and soundings; change single values with --set")
     folder = require(Folder(store, options))
     campaign = Campaign(Selection.of(request.sites, request.start, request.end))
-    overrides, plugins = override_layer(request.overrides), load_plugins(request.plugins)
+    overrides, plugins = overrides_of(request), load_plugins(request.plugins)
     plans: dict[str, tuple[int, RecordedPlan]] = {}
     raw = RawSources(request.source_options or options)
     for rows in selected_rows(folder, campaign.selection, SOURCE_COLUMNS):

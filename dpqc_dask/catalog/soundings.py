@@ -1,10 +1,10 @@
-"""Melting levels from soundings: Wyoming (list, HTML, CSV), NOAA GSD, SPC, IGRA2, or a plain table."""
+"""Melting levels and winds from soundings: Wyoming (list, HTML, CSV), NOAA GSD, SPC, IGRA2, or a plain table."""
 
 import html
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from itertools import groupby, pairwise
 
@@ -16,6 +16,7 @@ from ..model.table_columns import DATE, SITE, TIME, Column
 from ..model.tables import Row, Table, parse_table, row_time
 from ..model.text import blaming, is_fill, parse_number
 from ..model.times import parse_time
+from .winds import KNOT, Reading, Wind, profile, reading, table_winds
 
 Level = tuple[float, float]  # height above sea level in m, temperature in C
 _HIGHEST_REAL_M = 1000  # 999 m is a height, and 9999 m a fill value
@@ -28,6 +29,7 @@ class Sounding:
     station: str = ""
     site: str | None = None  # the one radar that it is meant for
     is_blank: bool = False  # a row of a table that gives no level
+    wind: Wind = field(default_factory=Wind)
 
 
 def melting_level(levels: Sequence[Level]) -> float:
@@ -58,7 +60,7 @@ def parse_soundings(text: str) -> list[Sounding]:
     if any(map(_GSD_TIME.match, lines)):
         return list(_gsd(lines))
     if table := parse_table(text, _PROFILE_COLUMNS, [("height",), ("temperature",)]):
-        return list(_profile_table(table))
+        return list(_profile_table(table, text))
     if table := parse_table(text, _LEVEL_COLUMNS, [("level",)]):
         return list(_level_table(table))
     raise UsageError(
@@ -77,9 +79,10 @@ _WYOMING_TITLE = re.compile(r"(.*?)\bat\s+(\d\d)\s*(?:Z|UTC)\s+(\d\d?\s+[A-Za-z]
 
 
 def _wyoming_list(lines: list[str]) -> Iterator[Sounding]:
-    profiles: list[tuple[datetime | None, str, list[Level]]] = []
+    profiles: list[tuple[datetime | None, str, list[Level], list[Reading]]] = []
     time, station = None, ""
     ends: list[int] = []
+    names: list[str] = []
     for number, line in enumerate(lines, 1):
         cells = list(re.finditer(r"\S+", line))
         with blaming(f"line {number}"):
@@ -87,14 +90,22 @@ def _wyoming_list(lines: list[str]) -> Iterator[Sounding]:
                 time, ends = parse_time(f"{title.group(3)} {title.group(2)}:00"), []
                 station = next(iter(re.findall(r"\d{5}", title.group(1))), "")
             elif _WYOMING_HEADER.match(line):
-                profiles.append((time, station, []))
+                profiles.append((time, station, [], []))
+                names = line.upper().split()
                 time, ends = None, [cell.end() for cell in cells]
             elif ends and len(cells) >= 3 and re.fullmatch(r"\d+[.,]\d+", cells[0].group()):
                 # Blank cells shift the words, so a short row counts only if it is still aligned.
                 aligned = cells[2].end() - cells[0].end() == ends[2] - ends[0]
                 if aligned or len(cells) == len(ends):
                     profiles[-1][2].append((_plain_number(cells[1].group()), _plain_number(cells[2].group())))
-    return (Sounding(time, melting_level(levels), station) for time, station, levels in profiles)
+                    shift = cells[0].end() - ends[0]
+                    by_end = {cell.end() - shift: cell.group() for cell in cells}
+                    words = line.split() if len(cells) == len(ends) else [by_end.get(end, "") for end in ends]
+                    row = dict(zip(names, words, strict=True))
+                    speed, unit = (row["SKNT"], KNOT) if "SKNT" in row else (row.get("SPED", ""), 1.0)
+                    profiles[-1][3].append(reading(profiles[-1][2][-1][0], row.get("DRCT", ""), speed, unit))
+    for time, station, levels, winds in profiles:
+        yield Sounding(time, melting_level(levels), station, wind=profile(winds))
 
 
 _GSD_TIME = re.compile(r"\s*\S+\s+(\d\d?)\s+(\d\d?\s+[A-Za-z]{3}\s+\d{4})\s*$")
@@ -104,35 +115,43 @@ def _gsd(lines: list[str]) -> Iterator[Sounding]:
     starts = [number for number, line in enumerate(lines) if _GSD_TIME.match(line)]
     for start, stop in pairwise([*starts, len(lines)]):
         hour, day = re.findall(_GSD_TIME, lines[start])[0]
-        station, levels = "", []
+        station, levels, winds, unit = "", [], [], ""
         for number in range(start + 1, stop):
             kind, *cells = lines[number].split() or [""]
             if kind == "3" and cells:
-                station = cells[0].upper()
+                station, unit = cells[0].upper(), cells[-1].lower()
             elif kind in ("4", "5", "6", "7", "8", "9") and len(cells) >= 4:
                 with blaming(f"line {number + 1}"):
                     height, tenths = map(parse_number, cells[1:3])
                 if not is_fill(tenths, 650):
                     levels.append((height, tenths / 10))
-        yield Sounding(parse_time(f"{day} {hour}:00"), melting_level(levels), station)
+                if len(cells) >= 6:
+                    winds.append(reading(height, cells[4], cells[5], 1.0))
+        # That format's "ms" are tenths of m/s.
+        size = {"kt": KNOT, "ms": 0.1}.get(unit, math.nan)
+        wind = profile((height, direction, speed * size) for height, direction, speed in winds)
+        if winds and math.isnan(size):
+            wind = Wind(problem="its line of type 3 gives the unit of the winds as neither kt nor ms")
+        yield Sounding(parse_time(f"{day} {hour}:00"), melting_level(levels), station, wind=wind)
 
 
 def _spc(text: str) -> Iterator[Sounding]:
     for head, body in re.findall(r"(.*?)%RAW%(.*?)(?:%END%|\Z)", text, re.I | re.S):
         title = re.search(r"(\S+)\s+(\d{6}/\d{4})", head)
-        levels = []
+        levels, winds = [], []
         for line in filter(None, (line.strip(" \t,;") for line in body.split("\n"))):
             cells = [cell.strip(' "') for cell in line.split(";" if ";" in line else "\t" if "\t" in line else ",")]
             if len(cells) != 6:
                 raise UsageError(f"the level '{line}' does not have six values")
             if not any(cell.lower() == "nan" for cell in cells[1:3]):
                 levels.append((_plain_number(cells[1]), _plain_number(cells[2])))
+                winds.append(reading(levels[-1][0], cells[4], cells[5], KNOT))
         try:
             time = datetime.strptime(title.group(2), "%y%m%d/%H%M") if title else None
         except ValueError:
             raise UsageError("the time in its title is not YYMMDD/hhmm") from None
         measured = [level for level in levels if min(level) > -999]
-        yield Sounding(time, melting_level(measured), title.group(1).upper() if title else "")
+        yield Sounding(time, melting_level(measured), title.group(1).upper() if title else "", wind=profile(winds))
 
 
 def _igra(lines: list[str]) -> Iterator[Sounding]:
@@ -155,7 +174,8 @@ def _igra(lines: list[str]) -> Iterator[Sounding]:
         height = np.where(np.isnan(height), between, height)
         known = np.isfinite(height + tenths)
         levels = list(zip(height[known].tolist(), (tenths[known] / 10).tolist(), strict=True))
-        yield Sounding(day + timedelta(hours=hour), melting_level(levels), head[1:12].upper())
+        wind = profile(reading(at, line[40:45], line[46:51], 0.1) for at, line in zip(height, body, strict=True))
+        yield Sounding(day + timedelta(hours=hour), melting_level(levels), head[1:12].upper(), wind=wind)
 
 
 _METRES = {
@@ -185,7 +205,11 @@ _LEVEL_COLUMNS = {
 }
 
 
-def _profile_table(table: Table) -> Iterator[Sounding]:
+def _profile_table(table: Table, text: str) -> Iterator[Sounding]:
+    try:
+        winds, problem = table_winds(text, _PROFILE_COLUMNS), ""
+    except UsageError as error:
+        winds, problem = {}, str(error)
     # In high-resolution files each level has its own time, so a new sounding starts where the height drops.
     ascents: list[tuple[int, Row, Level]] = []
     for number, row in table.rows:
@@ -202,7 +226,8 @@ def _profile_table(table: Table) -> Iterator[Sounding]:
         with blaming(f"line {number}"):
             time = row_time(first) if first.get("time") or first.get("date") else None
             _require_metres(levels)
-        yield Sounding(time, melting_level(levels))
+        wind = Wind(problem=problem) if problem else profile(winds[n] for _, (n, _), _ in entries if n in winds)
+        yield Sounding(time, melting_level(levels), wind=wind)
 
 
 def _require_metres(levels: list[Level]) -> None:

@@ -84,6 +84,7 @@ class Catalog(Scope):
     sources: list[Archive] = Field(min_length=1)
     soundings: str | None = None
     calibration: str | None = None
+    clutter_map: str | None = None
     overpasses: str | None = None
     overpass_minutes: float | None = Field(None, gt=0, le=1440)
     settings: dict[str, Any] = Field(default_factory=dict)

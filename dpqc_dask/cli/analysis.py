@@ -33,27 +33,28 @@ def _say_skips(table: "pd.DataFrame") -> None:
         say(f"Where a sweep lacks their field, these tests were skipped and its echo was kept: {', '.join(skipped)}")
 
 
-@takes(o.Requesting, o.Computing, without=("soundings", "calibration"))
+@takes(o.Requesting, o.Computing, without=("soundings", "calibration", "clutter_map"))
 def survey(
     inputs: o.Inputs,
     output: Annotated[
         list[str] | None,
-        Option("--output", "-o", metavar="FILE", help="Write .csv, .html, .parquet or .json; may be repeated."),
+        Option("--output", "-o", metavar="FILE", help="A .csv, .html, .parquet or .json, or a map as .nc; repeatable."),
     ] = None,
     per_day: Annotated[int, Option(metavar="N", help="Volumes to read of each site, day and kind of scan.")] = 8,
     **options: Any,
 ) -> None:
-    """Measure each day's DR offset, melting level and fixed clutter, for --calibration and --soundings."""
+    """Measure DR offset, RH and melting level, and map clutter, for --calibration, --soundings and --clutter-map."""
     o.prestart_if_local(options)
     from ..analysis import surveying
 
     with progress_bar("volumes") as progress:
         table = surveying.survey(inputs, output, per_day=per_day, progress=progress, **o.for_python(options))
     for path in output or ():
-        say(f"wrote {counted(len(table), 'row')} to {path}")
+        what = "a map of clutter and blocked rays" if path.lower().endswith(".nc") else counted(len(table), "row")
+        say(f"wrote {what} to {path}")
     if not output:
-        shown = table[["site", "date", "volumes", "dr", "dr_spread", "melting_level_m", "clutter_dbz"]]
-        _say_frame(shown, 2)
+        shown = ["site", "date", "volumes", "dr", "dr_spread", "melting_level_m", "clutter_dbz", "clutter_error_db"]
+        _say_frame(table[[*shown, "rh_rain"]], 2)
     say_failures(table.attrs["failed"])
 
 

@@ -24,8 +24,11 @@ OutTable = Annotated[
 SettingsFile = Annotated[str | None, _option("--settings", "FILE", "A TOML settings file or a QC parameter file.")]
 Set = Annotated[list[str] | None, _option("--set", "KEY=VALUE", "Set one value over all others; may be repeated.")]
 Profile = Annotated[str | None, _option("--profile", "NAME", "paper, enhanced or auto; short for --set profile=NAME.")]
-Soundings = Annotated[str | None, _option("--soundings", "PATH", "A file, folder or pattern; sets the QC height.")]
+Soundings = Annotated[
+    str | None, _option("--soundings", "PATH", "A file, folder or pattern; for the QC height and winds.")
+]
 Calibration = Annotated[str | None, _option("--calibration", "CSV", "Offsets by site and date.")]
+ClutterMap = Annotated[str | None, _option("--clutter-map", "NC", "Fixed clutter and blocked rays, from dpqc survey.")]
 Overpasses = Annotated[str | None, _option("--overpasses", "CSV", "Only volumes near these sites and times.")]
 OverpassMinutes = Annotated[float | None, _option("--overpass-minutes", "N", "Before and after each. [default: 5]")]
 Anon = Annotated[bool, Option("--anon", help="Read s3:// inputs without credentials.")]
@@ -71,6 +74,7 @@ class Setting:
 @dataclass
 class Reading(Setting):
     soundings: Soundings = None
+    clutter_map: ClutterMap = None
     anon: Anon = False
 
 

@@ -34,7 +34,7 @@ def run(
     _process(inputs, output, dry_run, force, options | {"review": review or not no_review}, raw=False)
 
 
-@takes(o.Requesting, o.Computing, without=("soundings", "calibration", "plugins"))
+@takes(o.Requesting, o.Computing, without=("soundings", "calibration", "plugins", "clutter_map"))
 def ingest(
     inputs: o.Inputs, output: _Output = None, dry_run: _DryRun = False, force: o.Force = False, **options: Any
 ) -> None:

@@ -25,6 +25,10 @@ ROWS = (*TESTS, "unused", "restored", "kept")
 MEASURES = ("gates", "gates_failed", "gates_only", "gates_heavy")
 HEAVY_DBZ = 35.0
 DEALIAS_SKIPPED = "dealias_skipped"  # beside VC: the sweeps whose Nyquist velocity is missing or contradicted
+FOLD_CONFIDENCE = "qc_fold_confidence"  # beside VC: how sure each sweep's overall fold is
+SURE_FOLD = 0.9
+# The tests of a survey's map. No plugin's name has a hyphen, so neither they nor their masks can take one away.
+CLUTTER, BLOCKED = "fixed-clutter", "blocked-ray"
 
 
 def tests_in(bits: int) -> list[str]:
@@ -62,7 +66,17 @@ def flag_attrs(variable: str, further: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def skip_warning(names: Sequence[str]) -> str:
-    tests = [name for name in names if name != "dealias"]
+    mapped = (CLUTTER, BLOCKED, "qc_clutter", "qc_blocked")
+    tests = [name for name in names if name not in ("dealias", *mapped)]
     lacking = f"some sweeps lack the fields for the tests {', '.join(tests)}, which were skipped there"
     declined = "dealias was skipped where the Nyquist velocity is missing or contradicted; radar.nyquist_m_s gives it"
-    return "; ".join([lacking] * bool(tests) + [declined] * (len(tests) < len(names)))
+    unmapped = "the clutter map was not applied to some sweeps: it has only PPIs, by site, position and elevation"
+    told = {lacking: tests, declined: "dealias" in names, unmapped: set(mapped) & set(names)}
+    return "; ".join(text for text, applies in told.items() if applies)
+
+
+def fold_warning(sweeps: int, where: str = "") -> str:
+    return (
+        f"the overall fold of VC is not sure in {sweeps} sweeps{where}, which may be off by twice the Nyquist "
+        f"velocity; there {FOLD_CONFIDENCE} is under {SURE_FOLD:g}, and a sounding with winds may settle it"
+    )

@@ -125,6 +125,7 @@ class Sweep:
     origin: object = None  # the same for the sweeps of one file
     skipped_tests: int = 0  # bits, as in qc_flags
     dealias_skipped: bool = False
+    fold_confidence: float = math.nan
     ray_numbers: dict[str, np.ndarray] = field(default_factory=dict)  # of SWEEP_NUMBERS, in case it has to be split
 
     @property

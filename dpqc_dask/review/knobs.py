@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..settings import Settings
+from ..steps import mapped
 
 # The ends and the step of a slider. A typed value may lie beyond them.
 _SLIDERS = {
@@ -30,6 +31,7 @@ def knobs(settings: Settings, has_sounding: bool) -> Iterator[dict[str, Any]]:
     steps = [
         step for step in settings.steps if (step.is_test or step.name == "protect") and step.key not in _OWN_CONTROLS
     ]
+    steps = [step for step in steps if settings.qc_clutter.map or step.key not in mapped.TABLES]
     for step in (step for step in steps if settings.runs(step.key)):
         for name, value in getattr(settings, step.key):
             if isinstance(value, float):

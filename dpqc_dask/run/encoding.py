@@ -1,6 +1,7 @@
 """From a checked volume to what a store takes: judged, counted and compressed."""
 
 import json
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,6 +22,7 @@ from ..steps.dr_level import central_value, count_light_precipitation, empty_his
 from ..steps.lone_echo import LoneEcho
 from ..steps.lost_rain import LostRain
 from ..steps.pipeline import finish_volume, for_volume_steps, judge
+from ..steps.rh_level import count_rain, empty_rh_histogram, rh_columns
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
 from ..store.layout import EXACT_PREFIX, MASK_PREFIX
@@ -34,7 +36,7 @@ _WARM: set[tuple[str, ...]] = set()
 
 def warm_up(settings: list[Settings]) -> None:
     """Compile or load the kernels that these settings use, by packing a tiny volume."""
-    for own in (Settings.recorded(one.model_dump_json()) for one in settings):
+    for own in (Settings.recorded(one.model_dump_json(exclude={"qc_clutter"})) for one in settings):
         if (key := tuple(step.name for step in own.active_steps)) not in _WARM:
             _WARM.add(key)
             if own.runs("dealias"):
@@ -54,6 +56,11 @@ def judge_sweep(volume: Volume, sweep: Sweep, effective: Effective) -> Verdict:
 def add_light_dr(verdict: Verdict, is_vertical: bool, histogram: np.ndarray) -> None:
     if {"DR", "RH"} <= verdict.fields.keys():
         count_light_precipitation(*(verdict.fields[name].values for name in ("CZ", "DR", "RH")), is_vertical, histogram)
+
+
+def add_rain_rh(verdict: Verdict, histogram: np.ndarray) -> None:
+    if "RH" in verdict.fields:
+        count_rain(verdict.fields["CZ"].values, verdict.fields["RH"].values, histogram)
 
 
 def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolume:
@@ -164,6 +171,7 @@ class _Packer:
         self.row["gate_counts"] = np.zeros((len(sweeps), len(ROWS), len(MEASURES)), np.uint32)
         self.arrays = defaultdict(dict, ray_tiles(sweeps))
         self.sweeps, self.light_dr, self.lone = 0, empty_histogram(), LoneEcho()
+        self.rain_rh = empty_rh_histogram()
         self.attrs = {
             MASK_PREFIX * (step.attrs is None) + name: step.attrs
             or {"long_name": f"1 where the {name} test removed the gate"}
@@ -180,6 +188,7 @@ class _Packer:
         row["gate_counts"][index] = count_gates(verdict)
         row["skipped_tests"][index] = int(verdict.skipped)
         add_light_dr(verdict, sweep.grid.mode == "vertical", self.light_dr)
+        add_rain_rh(verdict, self.rain_rh)
         self.lone.add(sweep, verdict.flags.values, is_lowest)
         if weights:
             row["rain"], row["rain_sweep"] = sum_rain(verdict, weights), index
@@ -187,6 +196,7 @@ class _Packer:
             done["skipped"] += [index] * bool(verdict.further_skipped.get(name))
             if name in verdict.declined:
                 done["declined"] = done.get("declined", []) + [index] * verdict.declined[name]
+                self._note_confidence(name, verdict)
             if "gates" in done:
                 gates, heavy, rain = count_further(verdict, name, weights)
                 done |= {"gates": [*done["gates"], gates], "heavy": [*done["heavy"], heavy]}
@@ -210,13 +220,19 @@ class _Packer:
         """The field of a step that waited for all sweeps."""
         self.done[name]["skipped"] += [index] * (name not in verdict.fields)
         self.done[name]["declined"] = self.done[name].get("declined", []) + [index] * bool(verdict.declined[name])
+        self._note_confidence(name, verdict)
         fields = {name: verdict.fields[name].data} if name in verdict.fields else {}
         for _, place, data in pack_sweep(fields, {}, verdict.flags.data):
             self.arrays[name][index, *place] = data
+
+    def _note_confidence(self, name: str, verdict: Verdict) -> None:
+        value = float(verdict.fold_confidence)
+        self.done[name].setdefault("confidence", []).append(None if math.isnan(value) else round(value, 3))
 
     def finished_row(self) -> Row:
         for name in self.attrs:  # in the order of the steps, which their bits follow
             self.arrays[name] = self.arrays.pop(name, {})
         steps = json.dumps(self.done, separators=(",", ":")) if self.done else ""
         level = {"dr_level": central_value(self.light_dr), "dr_gates": int(self.light_dr.sum())}
+        level |= rh_columns(self.rain_rh)
         return self.row | level | {"lone_echo": self.lone.text, "further_steps": steps, "further_attrs": self.attrs}

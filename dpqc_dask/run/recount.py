@@ -42,4 +42,5 @@ def verdict_of(volume: Volume, sweep: Sweep, settings: Settings, steps: Collecti
     verdict.further_skipped = {name: skipped & bit != 0 for name, bit in bits.items()}
     verdict.further_skipped |= {name: name not in sweep.fields for name in volume.further_fields}
     verdict.declined = {"VC": sweep.dealias_skipped} if "VC" in steps else {}
+    verdict.fold_confidence = sweep.fold_confidence
     return verdict

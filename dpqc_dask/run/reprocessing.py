@@ -44,7 +44,7 @@ def reprocess(
     )
 
 
-@takes(Request, Compute, without=("soundings", "calibration", "plugins"))
+@takes(Request, Compute, without=("soundings", "calibration", "plugins", "clutter_map"))
 def ingest(
     inputs: Inputs, store: PathLike, settings: Settings | PathLike | None = None, client: Any = None, *,
     storage_options: Options = None, force: bool = False, progress: Progress | None = None, **options: Any,

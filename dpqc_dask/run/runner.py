@@ -9,16 +9,14 @@ import numpy as np
 from ..catalog.inputs import Campaign
 from ..catalog.listing import Item
 from ..files.storage import Folder
-from ..model.echo_counts import echo_counts
 from ..model.errors import DpqcError, StoreError, UsageError, redact, warn
-from ..model.flags import KEPT_ROW
 from ..model.times import iso
 from ..store import metadata
 from ..store.contents import Contents, rank
 from ..store.fence import claims
 from ..store.locks import Locks, is_left_mid_replacement
 from ..store.notes import Note, delete_notes, write_notes
-from ..store.packed_volume import PackedVolume, further_steps, skipped_sweeps
+from ..store.packed_volume import PackedVolume
 from ..store.writer import SiteWriter
 from ..workers.batches import Failure
 from ..workers.clusters import Compute, Workers
@@ -27,6 +25,7 @@ from .changes import tell_changes
 from .dr_bias import DrLevels
 from .grouping import fetching_once
 from .ledger import Ledger
+from .low_rh import RhLevels
 from .outside import Sightings
 from .positions import Position, shared_positions
 from .stored_sources import Stored
@@ -60,7 +59,7 @@ class Run:
     ) -> None:
         self.tells_changes, self.positions = tells_changes, dict[str, Position]()
         self.store, self.campaign, self.force, self.progress, self.raw = store, campaign, force, progress, raw
-        self.summary, self.dr_levels = Summary(), DrLevels()
+        self.summary, self.dr_levels, self.rh_levels = Summary(), DrLevels(), RhLevels()
         self.locks = Locks(store)
         self.sites: dict[str, SiteWriter] = {}
         self.inputs = {source.name: item for item in campaign.items for source in (item.source, *item.source.copies)}
@@ -96,6 +95,7 @@ class Run:
             self.release()
         summary = self.summary
         summary.seconds, summary.dr_biases = time.monotonic() - started, self.dr_levels.warnings()
+        summary.low_rh = self.rh_levels.warnings()
         if summary.outside_selection >= len(self.campaign.items) and not summary.processed:
             raise UsageError("no volume of the inputs fits the chosen sites and times")
         for message in (*cautions(summary, self.campaign), *shared_positions(self.store, self.positions)):
@@ -185,17 +185,19 @@ class Run:
         return volumes
 
     def _count_as_current(self, item: Item, is_new: bool = True) -> None:
-        """With its stored DR, or a rerun that changed nothing would pass for a cure of a bias."""
+        """With its stored DR and RH, or a rerun that changed nothing would pass for a cure of a bias."""
         self.summary.up_to_date += is_new
         if self.noted:
             self._resolve_note(item)
-        for row in (row for row in self.ledger.sources.of(item.name) if is_new and row.light_dr[1]):
+        for row in self.ledger.sources.of(item.name) if is_new else ():
+            self.rh_levels.add(row.site, seconds := (row.time - _EPOCH) // _SECOND, *row.rain_rh)
+            if not row.light_dr[1]:
+                continue
             if row.settings_id not in self.settings_texts:
                 effective = self.campaign.plans[item.plan].effective(row.site, row.time)
                 if effective.id != row.settings_id:
                     continue
                 self.settings_texts[row.settings_id] = effective.resolved.text
-            seconds = (row.time - _EPOCH) // _SECOND
             self.dr_levels.add(row.site, seconds, *row.light_dr, self.settings_texts[row.settings_id])
 
     def _handle(self, batch: Batch | None, dispatcher: Dispatcher) -> None:
@@ -297,11 +299,8 @@ class Run:
         summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
         for part in volume.parts:
             self.dr_levels.add(volume.site, *(part.row[name] for name in DrLevels.COLUMNS))
-            gates = echo_counts(part.row)[..., 0].sum(0, np.int64)
-            summary.skipped_further.update(list(skipped_sweeps(further_steps(part.row["further_steps"]))))
-            summary.kept_gates += int(gates[KEPT_ROW])
-            summary.echo_gates += int(gates[1:16].sum() + gates[KEPT_ROW])
-            summary.skipped_tests |= int(np.bitwise_or.reduce(part.row["skipped_tests"]))
+            self.rh_levels.add(volume.site, *(part.row[name] for name in RhLevels.COLUMNS))
+            summary.count(volume.site, volume.time, part.row)
         self._advance(1)
 
     def _fail(self, item: Item, cause: str, volume: PackedVolume | None = None) -> None:

@@ -14,12 +14,12 @@ from ..store.table import Rows
 
 COLUMNS = (
     "source", "source_version", "source_files", "source_format", "reader_revision", "settings_id", "partial",
-    "content_id", "dr_level", "dr_gates", "edited",
+    "content_id", "dr_level", "dr_gates", "qc_rh", "n_rh_gates", "edited",
 )  # fmt: skip
 _EPOCH = datetime(1970, 1, 1)
 _RECORD = np.dtype([
     ("site", "u4"), ("time", "i8"), ("content_id", "i8"), ("settings_id", "u4"), ("partial", "?"), ("outdated", "?"),
-    ("dr_level", "f4"), ("dr_gates", "i4"), ("edited", "?"), ("check", "u8"),
+    ("dr_level", "f4"), ("dr_gates", "i4"), ("qc_rh", "f4"), ("n_rh_gates", "i4"), ("edited", "?"), ("check", "u8"),
     ("version_from", "i8"), ("version_to", "i8"),
 ])  # fmt: skip
 
@@ -36,6 +36,7 @@ class Stored(NamedTuple):
     identity: Identity | None
     light_dr: tuple[float, int]  # its level and gates
     edited: bool
+    rain_rh: tuple[float, int]
 
 
 def _digest(name: str) -> bytes:
@@ -59,7 +60,7 @@ class StoredSources:
     def add(self, rows: Rows) -> None:
         """They must have the COLUMNS. Call `finish` after the last."""
         columns, records = rows.columns, np.zeros(len(rows), _RECORD)
-        for name in ("time", "content_id", "partial", "dr_level", "dr_gates"):
+        for name in ("time", "content_id", "partial", "dr_level", "dr_gates", "qc_rh", "n_rh_gates"):
             records[name] = columns[name]
         records["site"], records["edited"] = self._number(rows.stack.site), columns["edited"] != ""
         records["settings_id"] = list(map(self._number, columns["settings_id"]))
@@ -100,10 +101,10 @@ class StoredSources:
         return self._texts[text]
 
     def _stored(self, record: Any, versions: dict[str, str]) -> Stored:
-        site, seconds, content_id, settings_id, partial, outdated, level, gates, edited, *_ = record
+        site, seconds, content_id, settings_id, partial, outdated, level, gates, rh, rh_gates, edited, *_ = record
         return Stored(
             self._text_list[site], _EPOCH + timedelta(seconds=seconds), content_id, versions,
-            self._text_list[settings_id], partial, outdated, "", None, (level, gates), edited,
+            self._text_list[settings_id], partial, outdated, "", None, (level, gates), edited, (rh, rh_gates),
         )  # fmt: skip
 
     def of(self, name: str) -> list[Stored]:

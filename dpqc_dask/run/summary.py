@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 
+import numpy as np
+
 from ..catalog.inputs import Campaign
-from ..model.flags import skip_warning, tests_in
+from ..model.echo_counts import echo_counts
+from ..model.flags import KEPT_ROW, SURE_FOLD, fold_warning, skip_warning, tests_in
 from ..model.times import iso
 from ..steps.lost_rain import LEAST_KEPT
+from ..store.packed_volume import Row, fold_confidences, further_steps, skipped_sweeps
 
 
 @dataclass
@@ -34,6 +38,18 @@ class Summary:
     lost_rain: dict[tuple[str, str], list[datetime]] = field(default_factory=dict)  # by site and test
     dropped_fields: Counter[str] = field(default_factory=Counter)  # why, by volumes
     edited: int = 0  # volumes that were left as they are, because the store has an edited version of them
+    low_rh: dict[str, str] = field(default_factory=dict)  # by site, the warning that its RH reads low
+    unsure_folds: dict[str, Counter[datetime]] = field(default_factory=dict)  # by site and volume, sweeps of VC
+
+    def count(self, site: str, time: datetime, row: Row) -> None:
+        """What a volume has added to one stack."""
+        gates, steps = echo_counts(row)[..., 0].sum(0, np.int64), further_steps(row["further_steps"])
+        self.skipped_further.update(list(skipped_sweeps(steps)))
+        self.kept_gates += int(gates[KEPT_ROW])
+        self.echo_gates += int(gates[1:16].sum() + gates[KEPT_ROW])
+        self.skipped_tests |= int(np.bitwise_or.reduce(row["skipped_tests"]))
+        if unsure := int((fold_confidences(steps) < SURE_FOLD).sum()):
+            self.unsure_folds.setdefault(site, Counter())[time] += unsure
 
 
 def cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
@@ -45,6 +61,8 @@ def cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
             f"well-correlated echo, most of which the test '{test}' removed; check the settings, the calibration "
             "and the fields with dpqc explain"
         )
+    for site, unsure in sorted(summary.unsure_folds.items()):
+        yield fold_warning(unsure.total(), f" of {len(unsure)} volumes of {site}, from {iso(min(unsure))} on")
     if summary.edited:
         yield f"{summary.edited} volumes in the store were edited, and are left as they are; --force replaces them"
     if summary.without_sounding:
@@ -57,6 +75,7 @@ def cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         yield f"{summary.moved} sources now give another site or time; the store keeps their earlier volumes too"
     for name, volumes in summary.unmatched_names.items():
         yield f"{volumes} volumes have no field '{name}', so the usual names were tried"
+    yield from summary.low_rh.values()
     yield from summary.dr_biases.values()
     calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}
     if uncured := sorted(calibrated & summary.dr_biases.keys()):

@@ -30,6 +30,8 @@ def load_settings(path: PathLike | None = None, overrides: Overrides = (), *, pl
 def as_settings(given: Settings | PathLike | Mapping[str, Any] | None, plugins: Plugins = None) -> Settings:
     """Wherever settings are asked for, a file or a table of changes will do."""
     if isinstance(given, Settings):
+        if given.qc_clutter.map:  # it has no digest yet if the settings were built by hand
+            given = given.updated({})
         kind = settings_class(tuple(dict.fromkeys((*given.plugins, *load_plugins(plugins)))))
         return given if type(given) is kind else kind.model_validate(given.model_dump(exclude_unset=True))
     if isinstance(given, Mapping):

@@ -2,16 +2,19 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from ..model.errors import UsageError, suggestion
+from ..model.clutter_map import ClutterMap
+from ..model.errors import DpqcError, UsageError, suggestion
 from ..model.fields import FIELDS
 from ..model.flags import MOST_FURTHER_TESTS, ROWS
 from ..read.settings import ReadSettings
 from ..steps.custom import FIELDS_ORDER, TESTS_ORDER, Shipped
 from ..steps.registry import BUILT_IN, StepSettings, with_tables
 from .layers import merged, nested
+from .map_file import load_map, map_named_in, pinned, with_map
 from .render import flattened, render_toml
 
 if TYPE_CHECKING:
@@ -38,8 +41,22 @@ class Settings(_Tables, ReadSettings):
         """From a store, without the tables of steps that are not loaded."""
         return cls.model_validate({key: table for key, table in json.loads(text).items() if key in cls.model_fields})
 
+    @classmethod
+    def checked(cls, data: Mapping[str, Any]) -> Self:
+        """A map that is named for the first time is read here, so that the settings stand for its content."""
+        name = map_named_in(data)
+        return super().checked(with_map(data, pinned(name)) if name else data)
+
+    def qc_map(self) -> ClutterMap:
+        """The one that `qc_clutter.map` names."""
+        return load_map(self.qc_clutter.map)
+
     def __reduce__(self) -> Any:
-        return _rebuilt, (self.plugins, self.model_dump(exclude_unset=True))
+        values, maps = self.model_dump(exclude_unset=True), []
+        if name := self.qc_clutter.map:
+            with suppress(DpqcError):  # whatever comes to need it says what is wrong
+                values, maps = with_map(values, name := pinned(name)), [load_map(name)]
+        return _rebuilt, (self.plugins, values, *maps)
 
     def updated(self, changes: "dict[str, Any]") -> Self:
         """A copy with other values, by dotted or nested keys: `updated({"rh.min": 0.9})`."""
@@ -72,7 +89,8 @@ def recalled(text: str, plugins: tuple[Shipped, ...]) -> Settings:
     return kind.model_validate_json(text)
 
 
-def _rebuilt(plugins: tuple[Shipped, ...], values: Mapping[str, Any]) -> Settings:
+def _rebuilt(plugins: tuple[Shipped, ...], values: Mapping[str, Any], *_: ClutterMap) -> Settings:
+    """A map has become known by arriving."""
     return settings_class(plugins).model_validate(values)
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from ..catalog.plan import Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, period_from_span
-from ..model.flags import DEALIAS_SKIPPED, skip_warning
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, SURE_FOLD, fold_warning, skip_warning
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
 from ..settings import Settings, as_settings
 from ..settings.plugins import Plugins, load_plugins
@@ -94,6 +94,7 @@ def apply_qc(
             "altitude": altitude,
             "number": None,
             "root": root,
+            "site": (settings and settings.radar.id) or str(root_attrs.get("instrument_name") or ""),
         }
         if settings and settings.radar.altitude_m is not None:
             known["altitude"] = settings.radar.altitude_m
@@ -203,3 +204,6 @@ def _warn_of_skips(results: Mapping[str, xr.Dataset]) -> None:
         names["dealias"] = None
     if names:
         warn(skip_warning(list(names)))
+    confidences = (result[FOLD_CONFIDENCE] for result in results.values() if FOLD_CONFIDENCE in result)
+    if unsure := sum(int((own < SURE_FOLD).sum()) for own in confidences if not is_lazy(own)):
+        warn(fold_warning(unsure))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..model.flags import DEALIAS_SKIPPED, flag_dtype
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, flag_dtype
 from ..model.volume import POSITION, SWEEP_NUMBERS, range_attrs, variable_attrs
 from ..store.layout import COLUMNS, RAY_COORDS, Array, Stack, bulk_array
 
@@ -16,6 +16,7 @@ LABELS = COLUMNS | {
     CHECKSUM: Array(("time", "sweep"), "string", "", {"long_name": "JSON by which write_store tells what was edited"}),
     TALLY: Array(("time", "sweep"), "string", "", {"long_name": "JSON on what the QC counted"}),
     DEALIAS_SKIPPED: Array(("time", "sweep"), "bool", False),
+    FOLD_CONFIDENCE: Array(("time", "sweep"), "float32", np.nan, {"long_name": "how sure the overall fold of VC is"}),
 }
 # What describes the scan is a coordinate, so that a single field keeps it. Provenance is not: xarray would then
 # refuse to merge the results of two settings.

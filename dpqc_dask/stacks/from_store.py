@@ -16,12 +16,12 @@ from xarray.core import indexing
 from ..files.storage import Folder
 from ..model.errors import StoreError
 from ..model.fields import FIELDS, field_bits, field_names
-from ..model.flags import DEALIAS_SKIPPED, widened
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, widened
 from ..model.selection import SweepChoice
 from ..model.volume import Volume
 from ..store.chunks import read_sweep
 from ..store.layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, TABLES, bulk_array, bulk_bits, bulk_names
-from ..store.packed_volume import Row, array_names, further_steps
+from ..store.packed_volume import Row, array_names, fold_confidences, further_steps
 from ..store.raw import RawVolume, load_raw
 from ..store.table import Rows, read_columns
 from ..store.volumes import StoredVolume, unpacked
@@ -186,7 +186,11 @@ def lazy_stack(store: Folder, rows: Rows, choice: SweepChoice) -> xr.Dataset | N
         columns["skipped_tests"] = widened(where.column("skipped_tests")[:, : sizes["sweep"]], tests, skips)
     if "VC" in further:
         declined = np.zeros(rows.columns["n_rays"].shape, bool)
-        for place, text in enumerate(where.column("further_steps")):
-            declined[place, further_steps(text).get("VC", {}).get("declined", [])] = True
+        confidence = np.full(declined.shape, np.nan, np.float32)
+        for place, steps in enumerate(map(further_steps, where.column("further_steps"))):
+            declined[place, steps.get("VC", {}).get("declined", [])] = True
+            own = fold_confidences(steps)
+            confidence[place, : own.size] = own
+        columns[FOLD_CONFIDENCE] = where.chosen("fixed_angle", confidence)[:, : sizes["sweep"]]
         columns[DEALIAS_SKIPPED] = where.chosen("is_repeat", declined)[:, : sizes["sweep"]]
     return stack_dataset(stack, columns, bulk)

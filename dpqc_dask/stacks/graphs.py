@@ -14,7 +14,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
-from ..model.flags import DEALIAS_SKIPPED
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE
 from ..model.volume import Grid, Sweep, Volume, dense
 from ..store.packed_volume import describe, ray_values
 from .checksums import Extent, as_text, checksum_of
@@ -62,6 +62,7 @@ class VolumePiece:
         if (key := (place.grid, place.sweep)) not in self._values:
             row = {name: own[0] if isinstance(own, list) else own for name, own in describe(volume, [sweep]).items()}
             row |= {TALLY: held.tally, "skipped_tests": sweep.skipped_tests, DEALIAS_SKIPPED: sweep.dealias_skipped}
+            row[FOLD_CONFIDENCE] = sweep.fold_confidence
             row["n_sweeps"] = sum(grid == place.grid for grid, _ in self.sweeps)
             self._values[key] = volume.attrs | row | ray_values(sweep) | sweep.fields
         return self._values[key].get(name)

@@ -15,15 +15,16 @@ from dask.task_spec import Task
 from ..catalog.plan import READING_KEYS, Effective, Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, is_masked
-from ..model.flags import DEALIAS_SKIPPED, widened
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, widened
 from ..model.version import package_version
 from ..model.volume import Gates, Sparse, Sweep, Volume
-from ..run.encoding import add_light_dr, judge_sweep
+from ..run.encoding import add_light_dr, add_rain_rh, judge_sweep
 from ..settings import Settings
 from ..settings.model import recalled
 from ..steps.custom import Shipped
 from ..steps.dr_level import empty_histogram
 from ..steps.pipeline import fields_after, finish_volume, for_volume_steps
+from ..steps.rh_level import empty_rh_histogram
 from ..steps.scan import Verdict
 from .checksums import UNKNOWN, as_text, extent_of, sweep_edits
 from .form import CHECKSUM, FIELD_NAMES, TALLY, array_of, decoded_dtype, stack_variable
@@ -42,7 +43,10 @@ def settings_for(recorded: str, given: Settings | None, plugins: tuple[Shipped, 
     reading = own.model_dump(include=READING_KEYS)
     reading["radar"] |= given.radar.model_dump(exclude_none=True, exclude={"id"})
     reading["max_range_km"] = min(filter(None, (own.max_range_km, given.max_range_km)), default=None)
-    return type(given).model_validate(given.model_dump(exclude_unset=True) | reading)
+    values = given.model_dump(exclude_unset=True) | reading
+    if own.dealias.wind and given.dealias.enabled and given.dealias.use_sounding and not given.dealias.wind:
+        values["dealias"] |= {"wind": own.dealias.wind}  # it belongs to the volume, as its melting level does
+    return type(given).model_validate(values)
 
 
 def further_tests(settings: Settings) -> list[str]:
@@ -125,13 +129,21 @@ def judged_stack(stack: xr.Dataset, resolved: Sequence[Resolved], max_range_km: 
     result = stack.isel(range=slice(form.grid.gates_within(form.gates, max_range_km))) if max_range_km else stack
     sizes = {dim: result.sizes.get(dim, 1) for dim in array_of("DZ").dims}
     names = [*fields, "qc_flags", *["qc_restored"] * any(settings.runs("protect") for settings in distinct)]
-    names += ["skipped_tests", *[DEALIAS_SKIPPED] * ("VC" in fields), "recorded_fields", CHECKSUM, TALLY]
+    names += [
+        "skipped_tests",
+        *[DEALIAS_SKIPPED, FOLD_CONFIDENCE] * ("VC" in fields),
+        "recorded_fields",
+        CHECKSUM,
+        TALLY,
+    ]
     arrays = judging.lazily(names, sizes) if unstacker.is_lazy else judging.at_once(names, sizes)
     variables = {}
     for name, values in arrays.items():
         variable = stack_variable(name, values, tests, further)
         variables[name] = variable.isel({dim: 0 for dim in variable.dims if dim not in stack.dims})
-    result = result.drop_vars({"qc_restored", DEALIAS_SKIPPED, *form.fields} - set(names), errors="ignore")
+    result = result.drop_vars(
+        {"qc_restored", DEALIAS_SKIPPED, FOLD_CONFIDENCE, *form.fields} - set(names), errors="ignore"
+    )
     result = result.assign(variables | label_variables(stack, resolved))
     return with_field_names(result)
 
@@ -187,7 +199,7 @@ def _judged(
     }
     if not found:
         return VolumePiece()
-    given = volume_of("", start, list(found.values()))
+    given = volume_of(form.site, start, list(found.values()))
     effective = Effective(resolved, given.attrs["melting_level"], given.attrs["sounding"])
     seen = replace(given, altitude=given.altitude if given.altitude == given.altitude else 0.0)
     piece = VolumePiece(replace(given, sweeps=[], further_tests=tests, attrs=given.attrs | qc_labels(effective)))
@@ -200,8 +212,8 @@ def _judged(
             continue
         verdict, light_dr = judge_sweep(seen, sweep, effective), empty_histogram()
         add_light_dr(verdict, sweep.grid.mode == "vertical", light_dr)
-        bins = np.flatnonzero(light_dr)
-        tally = as_text({"steps": step_origins(settings), "light_dr": [bins.tolist(), light_dr[bins].tolist()]})
+        add_rain_rh(verdict, rain_rh := empty_rh_histogram())
+        tally = as_text({"steps": step_origins(settings), "light_dr": _filled(light_dr), "rain_rh": _filled(rain_rh)})
         whole = own.checksum["whole"] if own.checksum else extent_of(given, own.sweep)
         edits = earlier_edits(given, own, was_judged)
         piece.sweeps[form.grid, place] = Held(_cleaned(sweep, verdict, tests), whole, edits, tally)
@@ -210,7 +222,13 @@ def _judged(
     for held, verdict in zip(piece.sweeps.values(), waiting, strict=False):
         held.sweep.fields |= _masked(verdict, [step.name for step in late if step.name in verdict.fields])
         held.sweep.dealias_skipped = bool(verdict.declined.get("VC"))
+        held.sweep.fold_confidence = float(verdict.fold_confidence)
     return piece
+
+
+def _filled(histogram: np.ndarray) -> list[list[int]]:
+    bins = np.flatnonzero(histogram)
+    return [bins.tolist(), histogram[bins].tolist()]
 
 
 def _masked(verdict: Verdict, names: Collection[str]) -> dict[str, Gates]:
@@ -231,4 +249,4 @@ def _cleaned(sweep: Sweep, verdict: Verdict, tests: Sequence[str]) -> Sweep:
         fields["qc_restored"] = verdict.restored.values
     skips = {name: bool(skipped) for name, skipped in verdict.further_skipped.items()}
     skipped = int(widened(np.uint16(int(verdict.skipped)), tests, skips))
-    return replace(sweep, fields=fields, skipped_tests=skipped, dealias_skipped=False)
+    return replace(sweep, fields=fields, skipped_tests=skipped, dealias_skipped=False, fold_confidence=math.nan)

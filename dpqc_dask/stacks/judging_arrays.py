@@ -12,7 +12,8 @@ import xarray as xr
 from ..catalog.plan import Effective, Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, field_bits
-from ..model.flags import DEALIAS_SKIPPED, widened
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, widened
+from ..model.sites import site_id
 from ..model.volume import variable_attrs
 from ..read.conform import range_in_metres
 from ..settings import Settings
@@ -31,6 +32,7 @@ from .judging import (
     with_field_names,
 )
 from .trees import unstacked
+from .unstacking import site_of
 
 
 class Judged(NamedTuple):
@@ -43,7 +45,7 @@ class Judged(NamedTuple):
 def judge_arrays(
     sweep: xr.Dataset, resolved: list[Resolved], reach: float | None, known: Mapping[str, Any]
 ) -> list[Judged]:
-    sweep = sweep.drop_vars(["qc_restored", DEALIAS_SKIPPED, CHECKSUM, TALLY], errors="ignore")
+    sweep = sweep.drop_vars(["qc_restored", DEALIAS_SKIPPED, FOLD_CONFIDENCE, CHECKSUM, TALLY], errors="ignore")
     if reach:
         sweep = sweep.isel(range=np.flatnonzero(range_in_metres(sweep) <= np.float32(reach * 1000)))
     if "settings" in sweep.variables:
@@ -137,6 +139,7 @@ def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
     results["skipped_tests"] = xr.Variable(skipped.dims, skipped.data, variable_attrs("skipped_tests", tests))
     if "VC" in verdict.fields:
         results[DEALIAS_SKIPPED] = xr.Variable((), False) | verdict.declined["VC"]
+        results[FOLD_CONFIDENCE] = (xr.Variable((), 0.0) + verdict.fold_confidence).astype(np.float32)
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" not in sweep.variables:
         sweep = sweep.assign_attrs(settings=settings.model_dump_json())
@@ -184,4 +187,5 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         if times is None or times.dtype.kind != "M"
         else times.to_base_variable().astype("M8[ns]").astype(np.int64),
         variables.get("ray_nyquist"),
+        site_id(site_of(sweep) or known["site"]),
     )

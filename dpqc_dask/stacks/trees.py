@@ -13,7 +13,7 @@ from ..catalog.listing import Item
 from ..catalog.patterns import local_source
 from ..catalog.plan import Effective, Resolved
 from ..files.storage import Options, PathLike, is_remote
-from ..model.flags import DEALIAS_SKIPPED
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE
 from ..model.selection import Selection
 from ..model.volume import PROVENANCE, SWEEP_MODES, VOLUME_NUMBERS, Volume
 from ..read.decode import read_file
@@ -79,6 +79,8 @@ def tree_of(
         if tallies:
             node.attrs |= {TALLY: tallies[sweep.number], "skipped_tests": sweep.skipped_tests}
             node.attrs |= {DEALIAS_SKIPPED: 1} if sweep.dealias_skipped else {}
+            if sweep.fold_confidence == sweep.fold_confidence:
+                node[FOLD_CONFIDENCE] = xr.Variable((), np.float32(sweep.fold_confidence))
     return tree
 
 

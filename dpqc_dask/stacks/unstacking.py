@@ -16,7 +16,7 @@ from dask.task_spec import Task, TaskRef
 
 from ..model.errors import UsageError
 from ..model.fields import FIELDS, field_bits
-from ..model.flags import BIT, DEALIAS_SKIPPED, TESTS, flag_dtype, tests_in
+from ..model.flags import BIT, DEALIAS_SKIPPED, FOLD_CONFIDENCE, TESTS, flag_dtype, tests_in
 from ..model.volume import PROVENANCE, SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Grid, Sweep, Volume, dense
 from ..read.conform import range_in_metres
 from ..read.geometry import even_grid, median_angle, number_sweeps
@@ -46,6 +46,10 @@ def grid_of(data: xr.Dataset, mode: str) -> Grid:
         raise UsageError("the gates of a slice must be evenly spaced, with ranges that increase") from None
 
 
+def site_of(data: xr.Dataset) -> str:
+    return str(data.attrs.get("site") or data["range"].attrs.get("site") or "")
+
+
 def gridded(data: xr.Dataset) -> list[str]:
     """Labels that `where` has spread over the gates are no fields."""
     others = (*LABELS, "ray_nyquist", "sweep_mode", "sweep_fixed_angle")
@@ -69,6 +73,7 @@ class Form:
     tests: tuple[str, ...]  # the further ones
     whole: Grid | None  # the grid that n_gates counts on
     is_padded: bool  # a stack's sweeps have every field, if only as padding
+    site: str = ""
 
     @classmethod
     def of(cls, data: xr.Dataset, mode: str, *, is_padded: bool) -> "Form":
@@ -81,7 +86,7 @@ class Form:
         first, spacing = map(data["range"].attrs.get, ("meters_to_center_of_first_gate", "meters_between_gates"))
         whole = Grid(mode, first, spacing) if spacing and first is not None else None
         tests = tuple(meanings.split()[len(TESTS) :])
-        return cls(grid_of(data, mode), data["range"].size, fields, tests, whole, is_padded)
+        return cls(grid_of(data, mode), data["range"].size, fields, tests, whole, is_padded, site_of(data))
 
     @property
     def further_fields(self) -> dict[str, dict[str, str]]:
@@ -266,6 +271,7 @@ def sweep_of(values: Values, form: Form, start: datetime, *, keep_gaps: bool = F
         azimuth, elevation, times.astype("M8[ms]"), count, fields, int(_label(values, "sweep_number", -1)),
         bool(_label(values, "is_repeat")), **numbers, ray_nyquist=None if np.isnan(nyquist).all() else nyquist,
         skipped_tests=int(_label(values, "skipped_tests", 0)), dealias_skipped=bool(_label(values, DEALIAS_SKIPPED)),
+        fold_confidence=float(_label(values, FOLD_CONFIDENCE, math.nan)),
     )  # fmt: skip
     return Unstacked(sweep, checksum, from_text(values.get(TALLY)) or {})
 

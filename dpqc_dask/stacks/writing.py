@@ -22,6 +22,7 @@ from ..run.runner import Run, Summary, require_kind
 from ..run.tasks import QcJob
 from ..settings import Settings
 from ..steps.dr_level import central_value, empty_histogram
+from ..steps.rh_level import empty_rh_histogram, rh_columns
 from ..store.layout import COLUMNS
 from ..store.packed_volume import PackedVolume, Row, further_steps, seal
 from ..workers.clusters import Compute, Workers
@@ -142,7 +143,8 @@ def _as_counted(row: Row, computed: Computed, grid: object) -> Row:
         return counted | {"further_steps": as_text(steps) if steps else ""}
     if not all("light_dr" in tally for tally in tallies):
         return {}
-    histogram = empty_histogram()
-    for bins, counts in (tally["light_dr"] for tally in tallies):
-        histogram[bins] += np.array(counts, int)
-    return {"dr_level": central_value(histogram), "dr_gates": int(histogram.sum())}
+    dr, rh = empty_histogram(), empty_rh_histogram()
+    for name, histogram in (("light_dr", dr), ("rain_rh", rh)):
+        for bins, counts in (tally[name] for tally in tallies if name in tally):
+            histogram[bins] += np.array(counts, int)
+    return {"dr_level": central_value(dr), "dr_gates": int(dr.sum())} | rh_columns(rh)

@@ -8,15 +8,11 @@ from pydantic import create_model
 
 from ..model.errors import warn
 from ..model.strict import StrictModel, any_case, says
-from . import along_ray, areas, auto, dealias, neighbourhood, speckle, spike
+from . import along_ray, areas, auto, dealias, mapped, neighbourhood, speckle, spike
 from .step import Height, Step
 
-BUILT_IN = tuple(
-    sorted(
-        (step for module in (along_ray, areas, spike, neighbourhood, auto, speckle, dealias) for step in module.STEPS),
-        key=lambda step: step.order,
-    )
-)
+_MODULES = (along_ray, areas, spike, neighbourhood, auto, mapped, speckle, dealias)
+BUILT_IN = tuple(sorted((step for module in _MODULES for step in module.STEPS), key=lambda step: step.order))
 PROFILES = ("paper", "enhanced", "auto")
 
 
@@ -63,6 +59,8 @@ class StepSettings(StrictModel):
     def runs(self, step: str) -> bool:
         """Whether a test or step is on, by its own switch or by the profile."""
         if step.lower() in self.auto.replaces and self.runs("auto"):
+            return False
+        if step.lower() in mapped.TABLES and not self.qc_clutter.map:
             return False
         enabled = getattr(self, step.lower()).enabled
         return step.lower() in _of_profile(self.profile) if enabled is None else bool(enabled)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import or_
@@ -40,6 +41,7 @@ class Scan:
     facts: dict[str, Any] = field(default_factory=dict)  # for each sweep, of those in FACTS that the data give
     ray_time: Any = None  # in ns since 1970
     ray_nyquist: Any = None  # NaN where it is the sweep's
+    site: str = ""
     scores: dict[Any, Any] = field(default_factory=dict)  # the last of the learnt test, by the settings behind them
     _has: dict[str, Any] = field(default_factory=dict)
 
@@ -62,6 +64,7 @@ class Scan:
             | {"sweep_fixed_angle": sweep.fixed_angle, "nyquist_velocity": sweep.nyquist_velocity},
             ray_time=xr.Variable("ray", sweep.time.astype("M8[ns]").view(np.int64)),
             ray_nyquist=None if sweep.ray_nyquist is None else xr.Variable("ray", sweep.ray_nyquist),
+            site=volume.site,
         )
 
     def has(self, name: str) -> Any:
@@ -108,6 +111,7 @@ class Verdict:
     further: dict[str, xr.Variable] = field(default_factory=dict)  # what each test without a bit of its own removed
     further_skipped: dict[str, Any] = field(default_factory=dict)  # by step, for each sweep
     declined: dict[str, Any] = field(default_factory=dict)  # by field, the sweeps whose data its step could not use
+    fold_confidence: Any = math.nan  # for each sweep that was dealiased
     own_arrays: tuple[str, ...] = ()  # the fields that share no memory with the input
 
     def has(self, name: str) -> Any:

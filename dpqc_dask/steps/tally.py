@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..model.compiled import jit
-from ..model.flags import HEAVY_DBZ, KEPT_ROW, MEASURES, RESTORED_ROW, ROWS
+from ..model.flags import BLOCKED, FURTHER, HEAVY_DBZ, KEPT_ROW, MEASURES, RESTORED_ROW, ROWS
 from ..model.volume import Sweep
 from .scan import Verdict
 
@@ -67,6 +67,8 @@ def count_further(verdict: Verdict, name: str, weights: tuple[np.ndarray, np.nda
     if name not in verdict.further:
         return 0, 0, 0.0
     removed = verdict.further[name].values.ravel()
+    if name == BLOCKED:  # it also marks gates that were gone already
+        removed = removed & (verdict.flags.values.ravel() == FURTHER)
     heavy = np.count_nonzero(verdict.fields["CZ"].values.ravel()[removed] >= HEAVY_DBZ)
     return int(np.count_nonzero(removed)), int(heavy), float(weights[1][removed[weights[0]]].sum()) if weights else 0.0
 

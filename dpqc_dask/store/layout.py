@@ -125,11 +125,13 @@ LATER_COLUMNS = {
     "codings": Array(_PER_VOLUME, "string", "", {"long_name": "in a raw store, JSON on each code's exact value"}),
     "dr_level": Array(_PER_VOLUME, "float32", math.nan, {"long_name": "DR of light precipitation", "units": "dB"}),
     "dr_gates": Array(_PER_VOLUME, "int32", 0, {"long_name": "gates that dr_level is from"}),
+    "qc_rh": Array(_PER_VOLUME, "float32", math.nan, {"long_name": "RH in rain", "units": "1"}),
+    "n_rh_gates": Array(_PER_VOLUME, "int32", 0, {"long_name": "gates that qc_rh is from"}),
     "lone_echo": Array(_PER_VOLUME, "string", "", {"long_name": "JSON on where kept echo stands alone"}),
     "damage": Array(_PER_VOLUME, "string", "", {"long_name": "why a repair has marked the volume to be redone"}),
 }
 COLUMNS |= LATER_COLUMNS
-TABLES = ("gate_counts", "rain", "rain_sweep", "dr_level", "dr_gates", "lone_echo")
+TABLES = ("gate_counts", "rain", "rain_sweep", "dr_level", "dr_gates", "qc_rh", "n_rh_gates", "lone_echo")
 
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}

@@ -144,6 +144,11 @@ def skipped_sweeps(steps: Mapping[str, Mapping[str, Any]]) -> dict[str, list[int
     return {name: sweeps for name, sweeps in found.items() if sweeps}
 
 
+def fold_confidences(steps: Mapping[str, Mapping[str, Any]]) -> np.ndarray:
+    """For each sweep, with NaN where no fold was chosen. Empty if none was recorded."""
+    return np.array(steps.get("VC", {}).get("confidence", ()), float)
+
+
 def array_names(row: Row) -> list[str]:
     return [*bulk_names(int(row["stored_arrays"])), *row["further_arrays"].split()]
 

@@ -15,6 +15,7 @@ from ...catalog.listing import Item
 from ...catalog.plan import Plan
 from ...catalog.schedules import SURVEY_COLUMNS
 from ...files.storage import PathLike
+from ...model.clutter_map import ClutterMap, MappedSweep
 from ...model.errors import DpqcError, ReadError, UsageError, cause_of, warn
 from ...model.options import picked, takes
 from ...run.encoding import warm_up
@@ -22,21 +23,23 @@ from ...run.grouping import assembled
 from ...run.preview import outline_of
 from ...run.tasks import ReadingJob
 from ...settings import Settings
+from ...settings.map_file import write_map
 from ...workers.batches import Failure, Job
 from ...workers.clusters import Compute, Workers
 from ...workers.dispatch import Progress, map_items
 from ..tables import kind_by_ending, write_table
 from .days import Day, add_clutter_levels, summed_up
 from .evidence import Evidence, evidence_in
+from .mapping import SiteMapper
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ENDINGS = ("csv", "parquet", "json", "html")
+_ENDINGS = ("csv", "parquet", "json", "html", "nc")
 SiteDay = tuple[str, date]
 
 
-@takes(Request, Compute, without=("soundings", "calibration"))
+@takes(Request, Compute, without=("soundings", "calibration", "clutter_map"))
 def survey(
     inputs: Inputs,
     output: PathLike | Iterable[PathLike] | None = None,
@@ -46,10 +49,11 @@ def survey(
     progress: Progress | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """A row for each site and day: the offset to add to DR, the melting level, and the level of fixed clutter.
+    """A row for each site and day: the offset to add to DR, RH in rain, the melting level and the clutter's level.
 
     A cell is missing where there is no evidence. Each `output` ends in .csv, .parquet, .json or .html; the CSV serves
-    as `calibration` and as `soundings`. Files that failed are in `attrs["failed"]`. docs/survey.md has the columns.
+    as `calibration` and as `soundings`. One that ends in .nc gets a map of fixed clutter and blocked rays, for
+    `clutter_map`. Files that failed are in `attrs["failed"]`. docs/survey.md has the columns.
     """
     outputs = [output] if isinstance(output, str | os.PathLike) else list(output or ())
     kinds, where = [kind_by_ending(path, _ENDINGS) for path in outputs], picked(Compute, options)
@@ -58,21 +62,33 @@ def survey(
     campaign = gather(inputs, picked(Request, options, settings=settings), surveying=True)
     failed: dict[str, str] = {}
     days: dict[SiteDay, Day] = {}
+    mapped: list[MappedSweep] = []
     with where.start(len(campaign.items)) as workers:
         campaign.items = assembled(campaign.items, campaign.plans, workers, where.timeout)
         sample = _sample(campaign, per_day, workers, where.timeout, failed)
         day_of = {item.name: day for day, items in sample.items() for item in items}
         awaited, found = Counter(day_of.values()), defaultdict[SiteDay, list[Evidence]](list)
         items = [item for own in sample.values() for item in own]
-        for item, result in map_items(workers, _Surveying(campaign.plans), items, where.timeout, progress):
+        mappers = {site: SiteMapper(site) for site, _ in sample if "nc" in kinds}
+        days_left = Counter(site for site, _ in sample)
+        for item, result in map_items(
+            workers, _Surveying(campaign.plans, bool(mappers)), items, where.timeout, progress
+        ):
             day = day_of[item.name]
             if isinstance(result, Failure):
                 failed[item.name] = result.cause
             elif result:
                 found[day].append(result)
+                if mappers:
+                    mappers[day[0]].add(result)
+                    result.looks = []
             awaited[day] -= 1
             if not awaited[day]:  # so that memory holds a map for each day, and not for each volume
                 days[day] = summed_up(sorted(found.pop(day, []), key=lambda one: one.time))
+                days_left[day[0]] -= 1
+                if mappers:
+                    mappers[day[0]].close(day[1])
+                    mapped += [] if days_left[day[0]] else mappers.pop(day[0]).mapped()
     if not any(day.row["volumes"] for day in days.values()):
         if failed:
             raise ReadError("no volume could be used; the first was {}: {}".format(*next(iter(failed.items()))))
@@ -86,8 +102,12 @@ def survey(
             from .page import write_page
 
             write_page(table, path)
-        else:
+        elif kind != "nc":
             write_table(table, path)
+    for path in (path for path, kind in zip(outputs, kinds, strict=True) if kind == "nc"):
+        if not mapped:
+            raise UsageError(f"{os.fspath(path)} is not written, since no site has the volumes for a map")
+        write_map(ClutterMap(tuple(sorted(mapped, key=lambda one: (one.site, one.elevation)))), path)
     return table
 
 
@@ -108,13 +128,16 @@ class _Placing(Job):
         return outline.site, outline.time, f"{first.grid} {first.fixed_angle * (first.grid.mode != 'rhi'):.0f}"
 
 
+@dataclass
 class _Surveying(ReadingJob):
+    for_map: bool
+
     def warm_up(self) -> None:
         warm_up([Settings(profile="auto")])
 
     def process(self, item: Item, fetched: Any) -> Evidence | None:
         loaded = self.load(item, fetched)
-        return evidence_in(loaded.volume, loaded.effective.settings) if loaded else None
+        return evidence_in(loaded.volume, loaded.effective.settings, self.for_map) if loaded else None
 
 
 def _sample(

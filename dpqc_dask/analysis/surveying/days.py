@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from ...model.host import thread_warnings
+from ...steps.rh_level import empty_rh_histogram, rh_in_rain
 from .evidence import KINDS, Evidence, Piece
 
 ABOVE_DIP_M = 300  # snow falls about this far from the 0 C level before RH is lowest
 FEWEST_DR_GATES = 500
+FEWEST_RH_GATES = 300
 _CLUTTER_DBZ, _FEWEST_CELLS, _LEAST_SEEN = 20.0, 20, 0.8
 _SAME_ELEVATION = 0.15
+_LARGEST_ERROR_DB, _LARGEST_SCATTER_DB = 2.0, 6.0
+_MOST_COMPARED = 30  # days
 
 
 @dataclass
@@ -21,6 +25,7 @@ class Day:
     row: dict[str, Any]
     clutter: np.ndarray | None = None
     elevation: float = math.nan
+    halves: tuple[np.ndarray, np.ndarray] | None = None  # the clutter of its earlier and of its later volumes
 
 
 def _median(maps: list[np.ndarray]) -> np.ndarray:
@@ -40,7 +45,13 @@ def summed_up(volumes: list[Evidence]) -> Day:
         }  # fmt: skip
     if seen := [(one.clutter_elevation, one.clutter) for one in volumes if one.clutter is not None]:
         day.elevation = min(elevation for elevation, _ in seen)
-        day.clutter = _median([own for elevation, own in seen if elevation <= day.elevation + _SAME_ELEVATION])
+        maps = [own for elevation, own in seen if elevation <= day.elevation + _SAME_ELEVATION]
+        day.clutter = _median(maps)
+        if half := len(maps) // 2:
+            day.halves = _median(maps[:half]), _median(maps[half:])
+    rain_rh = sum((one.rain_rh for one in volumes), empty_rh_histogram())
+    if rain_rh.sum() >= FEWEST_RH_GATES:
+        day.row |= {"rh_rain": rh_in_rain(rain_rh), "rh_rain_gates": rain_rh.sum()}
     return day
 
 
@@ -73,7 +84,35 @@ def add_clutter_levels(days: list[Day]) -> None:
     if not maps:
         return
     fixed = _median([own for _, own in maps]) >= _CLUTTER_DBZ
-    for day, own in maps:
-        seen = own[fixed & np.isfinite(own)].astype(float)
-        if seen.size >= max(_FEWEST_CELLS, _LEAST_SEEN * fixed.sum()):
-            day.row |= {"clutter_dbz": np.percentile(seen, 95), "clutter_cells": seen.size}
+    every = np.array([own[fixed] for _, own in maps], np.float32)
+    for place, (day, _) in enumerate(maps):
+        seen = every[place][np.isfinite(every[place])].astype(float)
+        if seen.size < max(_FEWEST_CELLS, _LEAST_SEEN * fixed.sum()):
+            continue
+        # Only other volumes can show that the echo is fixed: those of other days, or the other half of the day's own.
+        others = np.delete(every, place, 0)[:: max(len(maps) // _MOST_COMPARED, 1)]
+        errors = [_error(every[place], _median(list(others)))] if len(others) else []
+        if day.halves:
+            one, other = (half[fixed].astype(float) for half in day.halves)
+            if np.isfinite(one + other).sum() >= _FEWEST_CELLS:  # rain may have covered one half
+                errors.append(_error(one, other, is_same_day=True))
+        if errors and (error := np.max(errors)) <= _LARGEST_ERROR_DB:
+            day.row |= {"clutter_dbz": _level(seen), "clutter_cells": seen.size, "clutter_error_db": error}
+
+
+def _level(cells: np.ndarray) -> float:
+    return float(np.percentile(cells, 95))
+
+
+def _error(own: np.ndarray, other: np.ndarray, *, is_same_day: bool = False) -> float:
+    """Of a level, in dB. A change of calibration moves all cells alike, so whatever else differs is error."""
+    both = np.isfinite(own + other)
+    if both.sum() < _FEWEST_CELLS:
+        return math.inf
+    own, other = own[both].astype(float), other[both].astype(float)
+    shift = np.median(own - other)
+    scatter = 1.48 * np.median(abs(own - other - shift))
+    if scatter > _LARGEST_SCATTER_DB:
+        return math.inf
+    strongest = own.size / 20  # the cells that the percentile rests on
+    return math.hypot(scatter / strongest**0.5, _level(own) - _level(other) - (0 if is_same_day else shift))

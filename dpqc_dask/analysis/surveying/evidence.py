@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.volume import Sweep, Volume
+from ...model.volume import PPI_MODES, Sweep, Volume
 from ...settings import Settings
 from ...steps.beam import beam_height
 from ...steps.dr_level import CALIBRATED_DB, LIGHT_DBZ, PURE_RH
 from ...steps.pipeline import judge
+from ...steps.rh_level import count_rain, empty_rh_histogram
 from ...steps.scan import Scan
+from .looks import Look, cells_in, looks_in
 
 KINDS = ("vertical", "snow", "rain")  # of evidence on DR; without a melting layer, "rain" may be low snow too
 CLUTTER_KM, NO_ECHO_DBZ = 20, -30.0
@@ -48,12 +50,16 @@ class Evidence:
     pieces: list[Piece] = field(default_factory=list)
     clutter: np.ndarray | None = None  # dBZ by degree and km, NaN under precipitation
     clutter_elevation: float = math.nan
+    rain_rh: np.ndarray = field(default_factory=empty_rh_histogram)
+    looks: list[Look] = field(default_factory=list)  # only for a map
+    position: tuple[float, float] = (math.nan, math.nan)
 
 
-def evidence_in(volume: Volume, own: Settings) -> Evidence:
+def evidence_in(volume: Volume, own: Settings, for_map: bool = False) -> Evidence:
     """Of the radar as it is: the learnt test picks out the precipitation, and no calibration is applied."""
     settings = Settings(profile="auto").updated({"cz.source": own.cz.source, "unfold.period": own.unfold.period})
     evidence, lowest, gathered = Evidence(volume.site, volume.time, None), volume.lowest_ppi(), []
+    cells = []
     for sweep in volume.sweeps:
         scan = Scan.of_sweep(volume, sweep)
         verdict = judge(scan, settings, settings.qc_height.km, flags_only=True)
@@ -65,6 +71,10 @@ def evidence_in(volume: Volume, own: Settings) -> Evidence:
             )
         if scan.has("RH"):
             gathered.append(_precipitation(volume, sweep, scan, dbz, wet))
+            count_rain(dbz, scan.fields["RH"].values, evidence.rain_rh)
+        if for_map and sweep.grid.mode in PPI_MODES and sweep.rays > 1 and not scan.is_blind:
+            cells.append(cells_in(sweep, scan, dbz, wet))
+    evidence.looks, evidence.position = looks_in(cells), (volume.latitude, volume.longitude)
     if gathered:
         gates = {name: np.concatenate([one[name] for one in gathered]) for name in gathered[0]}
         evidence.dip = _dip(gates)

@@ -1,16 +1,20 @@
 """Dealiasing of the radial velocity. docs/dealiasing.md gives the method."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from ...model.fields import FIELDS
 from ...model.strict import StrictModel, says
 from ..kernel import unsplit
 from ..scan import Scan, Verdict
 from ..step import Step
-from .volume import Doppler, dealias_sweeps
+from .volume import Doppler, dealias_volume
+
+_Speed = Annotated[float, Field(ge=-150, le=150)]
+_Level = tuple[Annotated[float, Field(ge=-500, le=50_000)], _Speed, _Speed]
 
 
 class Dealias(StrictModel):
@@ -18,6 +22,8 @@ class Dealias(StrictModel):
 
     enabled: bool = False
     drop_doubtful: bool = says(True, "in a sweep with folds, leave VC missing where no fold fits the neighbours")
+    use_sounding: bool = says(True, "take the wind from the volume's sounding, if that has winds")
+    wind: tuple[_Level, ...] = says((), "otherwise: levels of [m above sea level, m/s to the east, m/s to the north]")
 
 
 def _run(verdicts: list[Verdict], own: Dealias) -> None:
@@ -30,9 +36,11 @@ def _run(verdicts: list[Verdict], own: Dealias) -> None:
         else:
             singles.append(verdict)
     inputs = [[np.asarray(values) for values in _inputs(verdict)] for verdict in singles]
-    results = dealias_sweeps([Doppler(*arrays[:-1], bool(arrays[-1])) for arrays in inputs], own.drop_doubtful)  # type: ignore[call-arg, arg-type]
-    for verdict, (values, declined) in zip(singles, results, strict=True):
-        verdict.declined["VC"] = declined
+    sweeps = [Doppler(*arrays[:-1], bool(arrays[-1])) for arrays in inputs]  # type: ignore[call-arg, arg-type]
+    altitude = float(np.mean(np.asarray(singles[0].scan.altitude))) if singles and own.wind else 0.0
+    results = dealias_volume(sweeps, own.drop_doubtful, own.wind, altitude)
+    for verdict, (values, declined, confidence) in zip(singles, results, strict=True):
+        verdict.declined["VC"], verdict.fold_confidence = declined, confidence
         verdict.fields["VC"] = type(verdict.flags)((verdict.scan.rays, "range"), values)
 
 
@@ -58,23 +66,26 @@ def _run_on_stack(verdict: Verdict, own: Dealias) -> None:
     *arrays, range_m, is_rhi = _inputs(verdict)
     sweep, rays = ["sweep"] * ("sweep" in arrays[0].dims), verdict.scan.rays
     cores = [[*sweep, rays, "range"]] * 2 + [[*sweep, rays]] * 3
-    verdict.fields["VC"], verdict.declined["VC"] = xr.apply_ufunc(
-        _on_volumes, *map(unsplit, arrays, cores), input_core_dims=cores, output_core_dims=[cores[0], sweep],
-        kwargs={"range_m": range_m.values, "is_rhi": bool(is_rhi), "drops": own.drop_doubtful, "rank": len(sweep)},
-        dask="parallelized", output_dtypes=[np.float32, bool],
+    arrays.append(xr.zeros_like(arrays[2]) + verdict.scan.altitude)
+    cores.append(cores[-1])
+    verdict.fields["VC"], verdict.declined["VC"], verdict.fold_confidence = xr.apply_ufunc(
+        _on_volumes, *map(unsplit, arrays, cores), input_core_dims=cores, output_core_dims=[cores[0], sweep, sweep],
+        kwargs={"range_m": range_m.values, "is_rhi": bool(is_rhi), "own": own, "rank": len(sweep)},
+        dask="parallelized", output_dtypes=[np.float32, bool, np.float32],
     )  # fmt: skip
 
 
-def _on_volumes(*arrays: np.ndarray, range_m: np.ndarray, is_rhi: bool, drops: bool, rank: int) -> tuple[Any, Any]:
+def _on_volumes(*arrays: np.ndarray, range_m: np.ndarray, is_rhi: bool, own: Dealias, rank: int) -> tuple[Any, ...]:
     shape = arrays[0].shape
     arrays = (*arrays[:2], *(np.broadcast_to(array, shape[:-1]) for array in arrays[2:]))
-    values, declined = np.empty(shape, np.float32), np.empty(shape[:-2], bool)
+    values, declined, confidence = np.empty(shape, np.float32), np.empty(shape[:-2], bool), np.empty(shape[:-2], "f4")
     for volume in np.ndindex(shape[: -2 - rank]):
         places = [(*volume, *sweep) for sweep in np.ndindex(shape[-2 - rank : -2])]
-        sweeps = [Doppler(*(array[place] for array in arrays), range_m, is_rhi) for place in places]  # type: ignore[call-arg, arg-type]
-        for place, result in zip(places, dealias_sweeps(sweeps, drops), strict=True):
-            values[place], declined[place] = result
-    return values, declined
+        sweeps = [Doppler(*(array[place] for array in arrays[:-1]), range_m, is_rhi) for place in places]  # type: ignore[call-arg, arg-type]
+        results = dealias_volume(sweeps, own.drop_doubtful, own.wind, float(arrays[-1][volume].flat[0]))
+        for place, result in zip(places, results, strict=True):
+            values[place], declined[place], confidence[place] = result
+    return values, declined, confidence
 
 
 _ATTRS = FIELDS["VR"].attrs | {"long_name": "dealiased radial velocity"}

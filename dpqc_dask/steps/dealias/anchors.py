@@ -9,13 +9,17 @@ import numpy as np
 
 from ...model.compiled import jit
 from ..beam import EARTH_KM
+from .certainty import Fit, confidences
 
 # What is expected of the wind before any data, in m/s and km.
 _SPREAD_AT_SURFACE, _SPREAD_PER_KM, _PROFILE_DEPTH = 6.0, 1.0, 10.0
 _DEPARTURE, _DEPARTURE_WIDTH, _DEPARTURE_DEPTH = 9.0, 80.0, 3.0
 _FALL, _FALL_SPREAD, _NOISE = 2.5, 2.0, 3.0
 _DIVERGENCE = 0.05  # m/s of outflow per km of range, which no profile explains
+# How far a sounding is from the mean wind around the radar, in m/s: over a depth in km, and from level to level.
+_SOUNDING_ERROR, _SOUNDING_DEPTH, _SOUNDING_NOISE = 3.0, 3.0, 2.0
 _LEADING, _POINTS, _CANDIDATES = 60, 300, 40  # patches, their samples, and sets of folds that are followed up
+_SMOOTHEST = 0.1  # of the variance of those departures
 _FULL = 16  # gates that give a sample its full weight
 # Grids of departures, from coarse to fine: the width and depth of a cell in km, and the variance that it leaves.
 _GRIDS = np.array([(72.0, 3.0, 16.0), (24.0, 2.0, 9.0), (8.0, 1.5, 5.0), (3.0, 1.0, 2.5)])
@@ -25,14 +29,22 @@ _LEVELS = np.linspace(0, 20, 81)  # km, at which the profile is evaluated
 GATES, VELOCITY, NYQUIST, RANGE, EAST, NORTH, UP = range(7)
 
 
-def whole_folds(owners: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """For each patch, from the samples of all sweeps."""
+def whole_folds(
+    owners: np.ndarray, table: np.ndarray, sweeps: np.ndarray, sounding: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each patch, from the samples of all sweeps; and for each sweep, how sure they are.
+
+    `sweeps` gives each patch's. `sounding` may have rows of km above the radar, and m/s to the east and north.
+    """
     order = np.argsort(owners, kind="stable")
     owners, table = owners[order], table[order]
     firsts = np.searchsorted(owners, np.arange(owners[-1] + 2))
     slant, east, north = table[:, RANGE], table[:, EAST], table[:, NORTH]
     heights = (slant * table[:, UP] + slant**2 / (2 * EARTH_KM)).clip(0, _LEVELS[-1])
     places, level = np.stack([slant * east, slant * north, heights], 1), table[:, VELOCITY] + _FALL * table[:, UP]
+    if len(sounding):
+        expected = _sounding_gain(_LEVELS, sounding[:, 0]) @ sounding[:, 1:]
+        level = level - _along_beams(expected, heights, east, north)
     sizes = np.add.reduceat(table[:, GATES], firsts[:-1])
     by_size = np.argsort(-sizes, kind="stable")
     leading = by_size[:_LEADING][sizes[by_size[:_LEADING]] >= min(2 * _FULL, sizes.max())]
@@ -40,14 +52,18 @@ def whole_folds(owners: np.ndarray, table: np.ndarray) -> np.ndarray:
 
     shifts = 2 * table[points, NYQUIST, None] * (members[:, None] == np.arange(leading.size))
     folds = np.zeros(sizes.size, np.int32)
-    folds[leading], explained = _likeliest_folds(level[points], shifts, *_covariances(table[points], places[points]))
-    wind = _profile_covariance(_LEVELS, heights[points]) @ (explained[:, None] * table[points, EAST:UP])
-    departures = (
-        level - east * np.interp(heights, _LEVELS, wind[:, 0]) - north * np.interp(heights, _LEVELS, wind[:, 1])
-    )
+    covariances = _covariances(table[points], places[points], sounding[:, 0])
+    fit, explained = _likeliest_folds(level[points], shifts, *covariances)
+    folds[leading] = fit.folds
+    wind = _left_open(_LEVELS, heights[points], sounding[:, 0]) @ (explained[:, None] * table[points, EAST:UP])
+    departures = level - _along_beams(wind, heights, east, north)
     weights, places = np.minimum(table[:, GATES], _FULL) / _FULL, places - [*places.min(0)[:2], 0]
     _by_neighbours(departures, table[:, NYQUIST].copy(), weights, places, firsts, by_size, leading.size, folds)
-    return folds
+    return folds, confidences(fit._replace(folds=folds[leading]), sweeps[leading], sizes[leading], sweeps[-1] + 1)
+
+
+def _along_beams(wind: np.ndarray, heights: np.ndarray, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    return np.asarray(east * np.interp(heights, _LEVELS, wind[:, 0]) + north * np.interp(heights, _LEVELS, wind[:, 1]))
 
 
 def _points(
@@ -67,13 +83,26 @@ def _profile_covariance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.asarray(spreads * np.exp(-abs(one[:, None] - other) / _PROFILE_DEPTH))
 
 
-def _covariances(table: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sounding_gain(heights: np.ndarray, sounded: np.ndarray) -> np.ndarray:
+    """The weight of each level of a sounding in the profile at those heights."""
+    errors = _SOUNDING_ERROR**2 * np.exp(-abs(sounded[:, None] - sounded) / _SOUNDING_DEPTH)
+    measured = _profile_covariance(sounded, sounded) + errors + _SOUNDING_NOISE**2 * np.eye(sounded.size)
+    return np.linalg.solve(measured, _profile_covariance(sounded, heights)).T
+
+
+def _left_open(one: np.ndarray, other: np.ndarray, sounded: np.ndarray) -> np.ndarray:
+    """The covariance of the profile, once a sounding has given it at some heights."""
+    prior = _profile_covariance(one, other)
+    return prior - _sounding_gain(one, sounded) @ _profile_covariance(sounded, other) if sounded.size else prior
+
+
+def _covariances(table: np.ndarray, places: np.ndarray, sounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the radial velocities at those points: from the profile, and from all else."""
     scaled = places / [_DEPARTURE_WIDTH, _DEPARTURE_WIDTH, _DEPARTURE_DEPTH]
     distances = np.sqrt(sum((axis[:, None] - axis) ** 2 for axis in scaled.T))
     alike, falling = table[:, EAST:UP] @ table[:, EAST:UP].T, _FALL_SPREAD**2 * np.outer(table[:, UP], table[:, UP])
     noise = np.diag(_NOISE**2 * (1 + 4 / table[:, GATES]))
-    profile = _profile_covariance(places[:, 2], places[:, 2])
+    profile = _left_open(places[:, 2], places[:, 2], sounded)
     spreading = (
         _DIVERGENCE**2
         * np.outer(table[:, RANGE], table[:, RANGE])
@@ -84,7 +113,7 @@ def _covariances(table: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.
 
 def _likeliest_folds(
     velocities: np.ndarray, shifts: np.ndarray, profile: np.ndarray, departures: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Fit, np.ndarray]:
     """And the weight of each point in the fitted wind.
 
     How rough the wind is shows within the patches, whatever their folds. In storms, a slope then says little.
@@ -101,7 +130,9 @@ def _likeliest_folds(
     if (roughness := (misfit + 10) / (velocities.size - mean.size + 10)) > 1:
         solved, precision, mean = fitted(roughness)
     folds = _likeliest_integers(mean, precision)
-    return folds, solved @ np.r_[folds, 1]
+    if roughness < 1:  # the choice is made with caution, but judged by the wind as smooth as it is
+        _, precision, mean = fitted(max(roughness, _SMOOTHEST))
+    return Fit(folds, mean, precision), solved @ np.r_[folds, 1]
 
 
 def _likeliest_integers(mean: np.ndarray, precision: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Dealiasing the sweeps of one volume together, on plain arrays."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +29,12 @@ class Doppler:
     is_rhi: bool
 
 
+class Dealiased(NamedTuple):
+    values: np.ndarray
+    skipped: bool  # for a missing or wrong Nyquist velocity
+    confidence: float  # in its overall fold; NaN if no fold was chosen
+
+
 class _Sweep:
     def __init__(self, given: Doppler) -> None:
         self.given, self.out = given, np.full(given.velocity.shape, np.nan, np.float32)
@@ -36,7 +44,7 @@ class _Sweep:
         self.angles, self.nyquist = angles[self.rays], given.nyquist[self.rays].astype(np.float32)
         velocity, flags = np.ascontiguousarray(given.velocity, "f4"), np.ascontiguousarray(given.flags, "u2")
         self.starts, self.gates, self.values = patches.gather(velocity, flags, self.rays)
-        self.skipped, self.is_due = False, bool(self.gates.size)
+        self.skipped, self.is_due, self.confidence = False, bool(self.gates.size), math.nan
         if self.is_due:
             spacings = np.diff(self.angles)
             width = float(np.median(spacings[spacings > 0.01])) if (spacings > 0.01).any() else 1.0
@@ -98,17 +106,29 @@ class _Sweep:
 
 def dealias_sweeps(sweeps: Sequence[Doppler], drops: bool = True) -> list[tuple[np.ndarray, bool]]:
     """For each sweep its velocity, and whether it was skipped for a missing or wrong Nyquist velocity."""
+    return [(one.values, one.skipped) for one in dealias_volume(sweeps, drops)]
+
+
+def dealias_volume(
+    sweeps: Sequence[Doppler], drops: bool = True, wind: Sequence[Sequence[float]] = (), altitude_m: float = 0.0
+) -> list[Dealiased]:
+    """`wind` has levels of m above sea level, and m/s to the east and north."""
+    sounding = np.array(wind, float).reshape(-1, 3)
+    sounding[:, 0] = (sounding[:, 0] - (altitude_m if altitude_m == altitude_m else 0)) / 1000
+    sounding = sounding[sounding[:, 0] >= 0]
     every = [_Sweep(sweep) for sweep in sweeps]
     if due := [sweep for sweep in every if sweep.is_due]:
         owners, tables = zip(*(sweep.sampled() for sweep in due), strict=True)
         firsts = np.cumsum([0, *(own.max() + 1 for own in owners)])
         named = np.concatenate([own + first for own, first in zip(owners, firsts, strict=False)])
-        folds = anchors.whole_folds(named, np.concatenate(tables))
-        for sweep, own in zip(due, np.split(folds, firsts[1:-1]), strict=True):
+        sweep_of = np.repeat(np.arange(len(due)), np.diff(firsts))
+        folds, confidences = anchors.whole_folds(named, np.concatenate(tables), sweep_of, sounding)
+        for sweep, own, confidence in zip(due, np.split(folds, firsts[1:-1]), confidences, strict=True):
             sweep.take_folds(own)
+            sweep.confidence = round(float(confidence), 3)
         for sweep in due:
             sweep.finish(any(other.has_folds for other in due), drops)
-    return [(sweep.out, sweep.skipped) for sweep in every]
+    return [Dealiased(sweep.out, sweep.skipped, sweep.confidence) for sweep in every]
 
 
 def warm_up() -> None:
