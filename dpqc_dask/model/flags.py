@@ -26,7 +26,7 @@ MEASURES = ("gates", "gates_failed", "gates_only", "gates_heavy")
 HEAVY_DBZ = 35.0
 DEALIAS_SKIPPED = "dealias_skipped"  # beside VC: the sweeps whose Nyquist velocity is missing or contradicted
 FOLD_CONFIDENCE = "qc_fold_confidence"  # beside VC: how sure each sweep's overall fold is
-SURE_FOLD = 0.9
+SURE_FOLD = 0.8
 # The tests of a survey's map. No plugin's name has a hyphen, so neither they nor their masks can take one away.
 CLUTTER, BLOCKED = "fixed-clutter", "blocked-ray"
 

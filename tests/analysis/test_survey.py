@@ -12,6 +12,7 @@ import pytest
 from support import START, dpqc, real_data, real_file, small_volume, stacks_of, write_series, write_uf
 
 from dpqc_dask import DpqcWarning, Settings, open_store, report, reprocess, survey
+from dpqc_dask.analysis.surveying.days import Day, add_clutter_levels
 from dpqc_dask.analysis.tables import write_table
 from dpqc_dask.catalog.melting import load_melting_levels
 from dpqc_dask.catalog.schedules import read_calibration
@@ -205,3 +206,39 @@ def test_the_sample_finds_a_days_only_shower(tmp_path):
         write_uf(path := folder / f"{hour}.uf", volume)
         path.write_bytes(gzip.compress(path.read_bytes()))
     assert survey(folder, per_day=1, workers=0)["dr"].notna().all()
+
+
+def test_rh_in_rain_is_given_only_where_it_rains(surveyed):
+    assert surveyed["rh_rain"][["KLBB 2016-06", "KLOT 2021-07", "COROZAL 2013-11"]].between(0.99, 1).all()
+    assert surveyed["rh_rain"][["KVBX 2019-05", "KLSX 2013-02", "KLIX 2005-08"]].isna().all()
+
+
+def test_a_low_rh_is_measured_and_warned_of_once_also_in_a_rerun(tmp_path, store):
+    for site, bias in (("SIMA", 0), ("SIMB", -0.05)):
+        for minutes in (0, 5):
+            volume = small_volume(START + timedelta(minutes=minutes), site, rays=360)
+            write_uf(tmp_path / "in" / f"{site}{minutes}.uf", changed(volume, RH=bias))
+    sound, low = survey(tmp_path / "in", workers=0)["rh_rain"]
+    assert sound > 0.98 and sound - low == pytest.approx(0.05, abs=0.003)
+    for _ in range(2):
+        with pytest.warns(DpqcWarning) as caught:
+            summary = reprocess(tmp_path / "in", store, workers=0)
+        assert [str(one.message) for one in caught if "the RH of" in str(one.message)] == [summary.low_rh["SIMB"]]
+        assert f"reads {low:.2f} in rain" in summary.low_rh["SIMB"]
+
+
+def test_clutter_that_no_other_volume_confirms_has_no_level(surveyed):
+    assert surveyed["clutter_dbz"].isna().all() and surveyed["clutter_error_db"].isna().all()
+
+
+def test_the_clutter_level_follows_a_step_within_its_error_and_is_blank_for_other_echo():
+    random = np.random.default_rng(0)
+    hills, birds = random.uniform(20, 55, (2, 360, 20))
+    days = [Day({}, own + random.normal(0, 2, own.shape), 0.5) for own in (hills, hills, hills, hills + 3, birds)]
+    add_clutter_levels(days)
+    first, stepped = days[0].row, days[3].row
+    assert 0 < stepped["clutter_error_db"] < 0.5 and days[4].row == {}
+    assert stepped["clutter_dbz"] - first["clutter_dbz"] == pytest.approx(3, abs=0.5)
+    for later, is_given in ((hills + 0.5, True), (hills + 5, False)):
+        add_clutter_levels([alone := Day({}, hills, 0.5, (hills, later))])
+        assert ("clutter_dbz" in alone.row) == is_given

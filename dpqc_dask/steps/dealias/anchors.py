@@ -53,13 +53,12 @@ def whole_folds(
     shifts = 2 * table[points, NYQUIST, None] * (members[:, None] == np.arange(leading.size))
     folds = np.zeros(sizes.size, np.int32)
     covariances = _covariances(table[points], places[points], sounding[:, 0])
-    fit, explained = _likeliest_folds(level[points], shifts, *covariances)
-    folds[leading] = fit.folds
+    folds[leading], fits, explained = _likeliest_folds(level[points], shifts, *covariances)
     wind = _left_open(_LEVELS, heights[points], sounding[:, 0]) @ (explained[:, None] * table[points, EAST:UP])
     departures = level - _along_beams(wind, heights, east, north)
     weights, places = np.minimum(table[:, GATES], _FULL) / _FULL, places - [*places.min(0)[:2], 0]
     _by_neighbours(departures, table[:, NYQUIST].copy(), weights, places, firsts, by_size, leading.size, folds)
-    return folds, confidences(fit._replace(folds=folds[leading]), sweeps[leading], sizes[leading], sweeps[-1] + 1)
+    return folds, confidences(fits, folds[leading], sweeps[leading], sizes[leading], sweeps[-1] + 1)
 
 
 def _along_beams(wind: np.ndarray, heights: np.ndarray, east: np.ndarray, north: np.ndarray) -> np.ndarray:
@@ -113,8 +112,8 @@ def _covariances(table: np.ndarray, places: np.ndarray, sounded: np.ndarray) -> 
 
 def _likeliest_folds(
     velocities: np.ndarray, shifts: np.ndarray, profile: np.ndarray, departures: np.ndarray
-) -> tuple[Fit, np.ndarray]:
-    """And the weight of each point in the fitted wind.
+) -> tuple[np.ndarray, list[Fit], np.ndarray]:
+    """And the Gaussians to judge them by, and the weight of each point in the fitted wind.
 
     How rough the wind is shows within the patches, whatever their folds. In storms, a slope then says little.
     """
@@ -130,9 +129,11 @@ def _likeliest_folds(
     if (roughness := (misfit + 10) / (velocities.size - mean.size + 10)) > 1:
         solved, precision, mean = fitted(roughness)
     folds = _likeliest_integers(mean, precision)
-    if roughness < 1:  # the choice is made with caution, but judged by the wind as smooth as it is
+    fits = [Fit(mean, precision)]
+    if roughness < 1:  # the choice is made with caution, but is also judged by a wind as smooth as this one
         _, precision, mean = fitted(max(roughness, _SMOOTHEST))
-    return Fit(folds, mean, precision), solved @ np.r_[folds, 1]
+        fits.append(Fit(mean, precision))
+    return folds, fits, solved @ np.r_[folds, 1]
 
 
 def _likeliest_integers(mean: np.ndarray, precision: np.ndarray) -> np.ndarray:
