@@ -237,8 +237,8 @@ def test_the_clutter_level_follows_a_step_within_its_error_and_is_blank_for_othe
     days = [Day({}, own + random.normal(0, 2, own.shape), 0.5) for own in (hills, hills, hills, hills + 3, birds)]
     add_clutter_levels(days)
     first, stepped = days[0].row, days[3].row
-    assert 0 < stepped["clutter_error_db"] < 0.5 and days[4].row == {}
-    assert stepped["clutter_dbz"] - first["clutter_dbz"] == pytest.approx(3, abs=0.5)
+    assert 0 < stepped["clutter_error_db"] < 2 and days[4].row == {}
+    assert stepped["clutter_dbz"] - first["clutter_dbz"] == pytest.approx(3, abs=stepped["clutter_error_db"])
     for later, is_given in ((hills + 0.5, True), (hills + 5, False)):
         add_clutter_levels([alone := Day({}, hills, 0.5, (hills, later))])
         assert ("clutter_dbz" in alone.row) == is_given

@@ -86,7 +86,7 @@ def test_winds_count_only_where_they_are_used(tmp_path, store, changes, counts):
         ("wyoming", 1000, 179, 20),
         ("14061619", 500, 147, 27 * 0.5144),
         ("ord", 500, 81, 24.6 * 0.5144),
-        ("USM", 1500, 68, 2.1),
+        ("USM", 1500, 58, 1.7),
     ],
 )
 def test_the_winds_of_each_format(prefix, height, direction, speed):

@@ -31,6 +31,6 @@ def _log_odds(fit: Fit, folds: np.ndarray, members: np.ndarray, sizes: np.ndarra
     moves = np.concatenate([np.eye(sizes.size), dragged, members, np.ones((1, sizes.size))])
     moves = np.concatenate([moves, -moves])
     costs = (moves @ fit.precision * (moves + 2 * (folds - fit.mean))).sum(1)
-    weights = np.where(members.any(1)[:, None], members, True) * sizes
+    weights = np.where(members.any(1, keepdims=True), members, True) * sizes
     is_rival = weights @ (moves != 0).T >= _MOVED * weights.sum(1)[:, None]
     return np.asarray(np.where(is_rival, costs, np.inf).min(1) / 2)
