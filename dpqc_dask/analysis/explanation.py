@@ -110,7 +110,7 @@ def _draw(loaded: Loaded, sweep: Sweep, max_range_km: float | None) -> Figure:
     figure, axes = panels(2 * len(steps) + len(derived) + 2, 4, view.rhi, title)
     letters = chain(string.ascii_letters, map(str, count(53)))
 
-    there = flags != BIT["no_echo"]
+    there = flags & BIT["no_echo"] == 0
     for (test, step), field_axes, cz_axes in zip(steps.items(), axes[::2], axes[1::2], strict=False):
         removed = there & (flags >> bits.index(test) & 1 == 1)
         pictured, heading = there, f"{step.field} before the {test} test"

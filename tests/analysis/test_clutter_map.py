@@ -34,6 +34,8 @@ from dpqc_dask import (
 from dpqc_dask.catalog.inputs import Request, gather
 from dpqc_dask.errors import UsageError
 from dpqc_dask.model.clutter_map import KNOWN
+from dpqc_dask.review.requests import Nothing, Saving
+from dpqc_dask.review.saving import Desk
 
 HILL, SHADOW = np.s_[100:106, 40:50], np.s_[200:205, 60:]
 CLUTTER, BLOCKED = "fixed-clutter", "blocked-ray"
@@ -147,6 +149,7 @@ def test_every_path_gives_the_same_and_blocked_gates_differ_from_dry_ones(made, 
     assert table[table["test"] == "kept"]["gates_lost"].tolist() == [0, 60]
     titles = [axes.get_title("left") + axes.get_title() for axes in explain(rain, clutter_map=made).axes]
     assert any("mapped clutter: 60 removed" in title for title in titles)
+    assert any("on blocked rays: 0 removed" in title for title in titles)  # they had no echo
     report(store, tmp_path / "report.html")
     assert CLUTTER in (tmp_path / "report.html").read_text()
     assert not export_cfradial(store, tmp_path / "nc", workers=0).failed
@@ -193,6 +196,18 @@ def test_workers_need_not_see_the_file(made, rain, store, tmp_path, client):
     own.unlink()
     assert not reprocess(rain, store, settings, client).failed
     assert stats(store).set_index("test")["gates"][CLUTTER] == 60
+
+
+def test_a_review_redoes_with_the_recorded_map(made, rain, store):
+    reprocess(rain, store, clutter_map=made, workers=0)
+    KNOWN.clear()
+    desk = Desk(store)
+    desk.save(Saving.checked({"sites": ["SIMA"], "start": "2013-05-20", "change": {"rh.min": 0.9}}))
+    desk.redo(Nothing())
+    desk.redoing.join()
+    (stack,) = stacks_of(open_store(store)).values()
+    assert json.loads(stack["settings"].item())["rh"]["min"] == 0.9 and flagged(stack, CLUTTER).sum() == 60
+    assert reprocess(rain, store, clutter_map=made, workers=0).up_to_date
 
 
 def test_the_commands(made, rain, store, tmp_path):
