@@ -22,7 +22,7 @@ SCHEDULE = ((3e-3, 6), (1e-3, 3), (2e-4, 2))  # learning rates, and passes at ea
 # Strong, since false echo differs more between sites than within one.
 DECAY = {"dual_pol": 1.0, "single_pol": 1.0, "clutter": 0.2}
 # Added to the log odds. Without polarimetry much is doubtful, and lost rain is then the worse error.
-LEANING = {"dual_pol": 0.0, "single_pol": 1.5, "clutter": 0.0}
+LEANING = {"dual_pol": 0.0, "single_pol": 1.5, "clutter": -0.5}
 
 
 def _fit(features, is_weather, columns, kind):

@@ -12,8 +12,9 @@ import xarray as xr
 from ..catalog.plan import Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, period_from_span
-from ..model.flags import DEALIAS_SKIPPED, skip_warning
+from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, SURE_FOLD, fold_warning, skip_warning
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
+from ..read.level2_records import SPEED_OF_LIGHT
 from ..settings import Settings, as_settings
 from ..settings.plugins import Plugins, load_plugins
 from ..steps.custom import Shipped
@@ -94,12 +95,14 @@ def apply_qc(
             "altitude": altitude,
             "number": None,
             "root": root,
+            "site": (settings and settings.radar.id) or str(root_attrs.get("instrument_name") or ""),
         }
         if settings and settings.radar.altitude_m is not None:
             known["altitude"] = settings.radar.altitude_m
         if "source_format" not in sweep.attrs and (named := re.fullmatch(r"sweep_(\d+)", names.get(path) or "")):
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
         known["facts"] = facts_of(sweep, top) if CHECKSUM in sweep.attrs else {}
+        known["wavelength"] = known["facts"].get("wavelength", _wavelength(sweep, top))
         resolved = _settings_of(sweep, known["facts"], settings, profile, loaded)
         reach = settings.max_range_km if settings else None
         if reach and not (range_in_metres(sweep) <= np.float32(reach * 1000)).any():
@@ -117,6 +120,12 @@ def apply_qc(
         first = results[next(iter(judged))].attrs
         datasets["."] = datasets["."].assign_attrs({name: first[name] for name in QC_LABELS if name in first})
     return xr.DataTree.from_dict(datasets | results, name=data.name)
+
+
+def _wavelength(*datasets: xr.Dataset) -> float | None:
+    """From CfRadial's frequency, as xradar passes it on."""
+    found = [own["frequency"].values.ravel() for own in datasets if "frequency" in own.variables]
+    return next((SPEED_OF_LIGHT / float(hertz[0]) for hertz in found if hertz.size and hertz[0] > 1e8), None)
 
 
 def _with_radar(sweep: xr.Dataset, settings: Settings | None, altitude: float | None) -> xr.Dataset:
@@ -203,3 +212,6 @@ def _warn_of_skips(results: Mapping[str, xr.Dataset]) -> None:
         names["dealias"] = None
     if names:
         warn(skip_warning(list(names)))
+    confidences = (result[FOLD_CONFIDENCE] for result in results.values() if FOLD_CONFIDENCE in result)
+    if unsure := sum(int((own < SURE_FOLD).sum()) for own in confidences if not is_lazy(own)):
+        warn(fold_warning(unsure))

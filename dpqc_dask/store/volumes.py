@@ -18,7 +18,7 @@ from ..model.volume import PROVENANCE, SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gat
 from .chunks import read_sweep
 from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, TABLES, Stack
 from .metadata import site_names
-from .packed_volume import Row, array_names, further_steps, skipped_sweeps
+from .packed_volume import Row, array_names, fold_confidences, further_steps, skipped_sweeps
 from .table import Columns, Rows, read_steadily, selected_rows, site_rows
 
 _LABELS = tuple(name for name in COLUMNS if name not in TABLES)
@@ -95,6 +95,8 @@ class StoredVolume:
                         sweep.fields["qc_flags"] = widened(sweep.fields["qc_flags"], tests, masks)
                     sweep.skipped_tests = int(widened(row["skipped_tests"][index], tests, dict.fromkeys(lacking, True)))
                     sweep.dealias_skipped = index in own_steps.get("VC", {}).get("declined", ())
+                    if index < (sure := fold_confidences(own_steps)).size:
+                        sweep.fold_confidence = float(sure[index])
                     said = [name for name, own in skipped_sweeps(own_steps).items() if index in own]
                     skipped |= dict.fromkeys([*tests_in(int(row["skipped_tests"][index])), *said])
         row = rows[0]
