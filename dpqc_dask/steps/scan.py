@@ -42,6 +42,7 @@ class Scan:
     ray_time: Any = None  # in ns since 1970
     ray_nyquist: Any = None  # NaN where it is the sweep's
     site: str = ""
+    is_level2: Any = False
     scores: dict[Any, Any] = field(default_factory=dict)  # the last of the learnt test, by the settings behind them
     _has: dict[str, Any] = field(default_factory=dict)
 
@@ -65,6 +66,7 @@ class Scan:
             ray_time=xr.Variable("ray", sweep.time.astype("M8[ns]").view(np.int64)),
             ray_nyquist=None if sweep.ray_nyquist is None else xr.Variable("ray", sweep.ray_nyquist),
             site=volume.site,
+            is_level2=volume.source_format == "level2",
         )
 
     def has(self, name: str) -> Any:
@@ -112,6 +114,7 @@ class Verdict:
     further_skipped: dict[str, Any] = field(default_factory=dict)  # by step, for each sweep
     declined: dict[str, Any] = field(default_factory=dict)  # by field, the sweeps whose data its step could not use
     fold_confidence: Any = math.nan  # for each sweep that was dealiased
+    rain: dict[Any, Any] = field(default_factory=dict)  # what the rain steps share
     own_arrays: tuple[str, ...] = ()  # the fields that share no memory with the input
 
     def has(self, name: str) -> Any:

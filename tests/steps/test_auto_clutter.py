@@ -65,7 +65,7 @@ def test_weak_echo_stays_only_where_attenuation_explains_it(wavelength, rise, st
     fields["DZ"] += np.interp(np.arange(160), [40, 60, 90, 120], [0, 15, 15, -30])
     fields["PH"] += np.interp(np.arange(160), [50, 100], [0, rise])
     result = apply_qc(make_sweep(**fields).assign(wavelength=wavelength), AUTO).isel(range=slice(125, None))
-    assert float((result["qc_flags"] == 0).mean()) == pytest.approx(stays, abs=0.01)
+    assert float((result["qc_flags"] == 0).mean()) == pytest.approx(int(stays), abs=0.01)
     assert not stays or float(result["CZ"].mean()) == pytest.approx(0, abs=0.1)
 
 

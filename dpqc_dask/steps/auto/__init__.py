@@ -48,7 +48,7 @@ def scores(verdict: Verdict) -> Any:
                 has=sum((name in fields) << bit for bit, name in enumerate(READS)), angle=angle,
                 elevation=scan.elevation + 0 * angle, range_m=scan.range, altitude_m=scan.altitude, with_weak=with_weak,
                 period=settings.unfold.period or scan.phase_period, weights=weights.cells, rays=scan.rays,
-                gate_weights=weights.gates,
+                gate_weights=weights.gates, is_filtered=scan.is_level2,
                 melting_level_m=math.nan if melting_level is None else melting_level, is_rhi=scan.is_rhi,
             )
         }  # fmt: skip

@@ -24,6 +24,7 @@ MELTING_LAYER_KM = (-1.0, 0.2)  # about the melting level
 MELTING_BONUS = 1.0  # in log odds
 CLUTTER_KM = 1.0  # above the radar; a melting layer that is lower earns no bonus
 HOPELESS = -4.0  # the gates of a cell with lower log odds are not looked at one by one
+FILTERED_BONUS = 3.0  # for a gate of Level II, from which the radar has filtered most clutter
 GATES_AT_A_TIME = 512
 
 
@@ -36,7 +37,8 @@ def _as_score(odds: float) -> float:
 def score_gates(
     cz: SweepValues, dr: SweepValues, rh: SweepValues, ph: SweepValues, vr: SweepValues, has: Bits, angle: Angles,
     elevation: Angles, range_m: RayValues, period: Number, altitude_m: Number, melting_level_m: Number,
-    is_rhi: Switch, with_weak: Switch, weights: Annotated[np.ndarray, Core("f4", ("kind", "weight"))],
+    is_rhi: Switch, is_filtered: Switch, with_weak: Switch,
+    weights: Annotated[np.ndarray, Core("f4", ("kind", "weight"))],
     gate_weights: Annotated[np.ndarray, Core("f4", ("gate_weight",))], out: Annotated[SweepValues, OUT],
 ) -> None:  # fmt: skip
     """NaN without echo. Cells of weak echo alone are scored only `with_weak`, which changes no other score."""
@@ -87,4 +89,4 @@ def score_gates(
         log_odds(gate_weights, inputs, columns[: own_gates.size], odds)
         for column in range(own_gates.size):
             ray, gate = rays[own_rows[column]], own_gates[column]
-            out[ray, gate] = min(out[ray, gate], _as_score(odds[column]))
+            out[ray, gate] = min(out[ray, gate], _as_score(odds[column] + FILTERED_BONUS * is_filtered))
