@@ -48,4 +48,5 @@ def main(*parts):
         raise SystemExit(f"unknown part {unknown.pop()}; choose from {', '.join(named)}")
     for name in sys.argv[1:] or named:
         with tempfile.TemporaryDirectory() as folder:
+            warnings.showwarning = lambda *_: None  # ours are shown whatever the filters say
             named[name](Path(folder))

@@ -18,6 +18,8 @@ from ..model.fields import FIELDS, SCORE
 from ..model.flags import TESTS
 from ..model.times import iso
 from ..model.volume import Sweep, Volume
+from ..steps.rain.classes import TYPES
+from ..steps.rain.rate import METHODS
 from .projection import Extent, extent_of, gates_at
 
 _REFLECTIVITY = ("HomeyerRainbow", -10.0, 70.0)
@@ -26,12 +28,15 @@ _STYLES = {
     "RH": ("plasmidis", 0.5, 1.02), "PH": ("viridis", 0.0, 360.0), "SD": ("magma_r", 0.0, 40.0),
     "KD": ("Spectral_r", -2.0, 5.0), "SQ": ("cividis", 0.0, 1.0), "VR": ("balance", -30.0, 30.0),
     "SW": ("NWS_SPW", 0.0, 12.0), SCORE: ("RdYlBu", 0.0, 1.0),
+    "KC": ("Spectral_r", -0.5, 4.0), "AZ": _REFLECTIVITY, "CD": ("ChaseSpectral", -2.0, 6.0),
+    "RM": ("Dark2", 0.5, 8.5), "FH": ("tab10", 0.5, 10.5),
 }  # fmt: skip
 _COLOURS = (
     "#ffffff", "#f0dfae", "#d62728", "#1f77b4", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b", "#17becf", "#bcbd22",
     "#393b79", "#637939", "#e377c2", "#00665e", "#000000",
 )  # fmt: skip
 _FURTHER_COLOURS = ("#ffd700", "#ff1493", "#7fff00", "#8b0000", "#6495ed", "#ffa07a", "#4b0082", "#20b2aa")
+_CLASSES = {"FH": TYPES, "RM": METHODS}
 _PIXELS = 760
 
 
@@ -51,6 +56,8 @@ def style_of(name: str, values: np.ndarray, nyquist: float) -> tuple[str, float,
     elif name == "VC":
         high = 10 * math.ceil(np.nanquantile(abs(values), 0.999) / 10 + 1e-6) if known else 30
         colours, low = _STYLES["VR"][0], -high
+    elif name == "PA":
+        low, high = 0, max(high, 1)
     elif name == "PH" and known:
         bottom, top = np.nanquantile(values, (0.005, 0.995))
         low, high = 30 * math.floor(bottom / 30), 30 * math.floor(top / 30) + 30
@@ -119,7 +126,12 @@ class View:
         shown = self.draw(
             axes, values, title or f"{name}: {attrs['long_name'][:44]}", cmap=colours, vmin=low, vmax=high
         )
-        return colour_bar(axes, shown, name if attrs["units"] == "1" else attrs["units"])
+        bar = colour_bar(axes, shown, name if attrs["units"] == "1" else attrs["units"])
+        if name in _CLASSES and "method" in attrs:  # ours, and not a plugin's
+            names = [label.replace("_density", "").replace("_", " ") for label in _CLASSES[name]]
+            bar.set_ticks(range(1, len(names) + 1), labels=names, fontsize=5.5)
+            bar.set_label("")
+        return bar
 
 
 def colour_bar(axes: Axes, shown: Any, label: str) -> Any:

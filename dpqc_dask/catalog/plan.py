@@ -18,7 +18,7 @@ from ..read.settings import ReadSettings
 from ..settings import Settings
 from ..settings.layers import Layer, merged, nested
 from ..settings.map_file import load_map, map_named_in, pinned, split_name, with_map
-from ..settings.model import decisive_values, settings_class
+from ..settings.model import as_recorded, decisive_values, settings_class
 from ..settings.render import flattened
 from ..steps.custom import Shipped
 from .melting import MeltingLevels
@@ -39,15 +39,12 @@ class Resolved:
 
     @cached_property
     def text(self) -> str:
-        return self.settings.model_dump_json()
+        return as_recorded(self.settings)
 
     @cached_property
     def digest(self) -> str:
         changes = decisive_values(self.settings)
         sources = sorted(f"{step.name} {step.origin.split()[-1]}" for step in self.settings.active_steps if step.origin)
-        changes = {
-            key: table for key, table in changes.items() if key in Settings.model_fields or self.settings.runs(key)
-        }
         if name := changes.get("qc_clutter", {}).get("map"):  # its content counts, and not where it lies
             changes["qc_clutter"]["map"] = split_name(name)[1] or self.settings.qc_map().digest
         if not self.settings.dealias.enabled and changes.get("dealias", {}).pop("wind", ()) and not changes["dealias"]:

@@ -32,6 +32,7 @@ SURVEY_COLUMNS = (
     "site", "date", "time", "volumes", "dr", "dr_spread", "dr_gates", "dr_vertical", "dr_snow", "dr_rain",
     "melting_level_m", "melting_layer_m", "melting_spread_m", "melting_rh_dip", "melting_gates", "melting_volumes",
     "clutter_dbz", "clutter_cells", "day_of_year", "clutter_error_db", "rh_rain", "rh_rain_gates",
+    "dbz_rain", "dbz_rain_error", "dbz_rain_paths",
 )  # fmt: skip
 _MINUTES = {
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 1.0),

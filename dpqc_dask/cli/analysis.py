@@ -41,20 +41,25 @@ def survey(
         Option("--output", "-o", metavar="FILE", help="A .csv, .html, .parquet or .json, or a map as .nc; repeatable."),
     ] = None,
     per_day: Annotated[int, Option(metavar="N", help="Volumes to read of each site, day and kind of scan.")] = 8,
+    apply_dbz: Annotated[
+        bool, Option("--apply-dbz", help="Also write the offset of Z as the column that --calibration applies.")
+    ] = False,
     **options: Any,
 ) -> None:
-    """Measure DR offset, RH and melting level, and map clutter, for --calibration, --soundings and --clutter-map."""
+    """Measure offsets, RH and melting level, and map clutter, for --calibration, --soundings and --clutter-map."""
     o.prestart_if_local(options)
     from ..analysis import surveying
 
     with progress_bar("volumes") as progress:
-        table = surveying.survey(inputs, output, per_day=per_day, progress=progress, **o.for_python(options))
+        table = surveying.survey(
+            inputs, output, per_day=per_day, apply_dbz=apply_dbz, progress=progress, **o.for_python(options)
+        )
     for path in output or ():
         what = "a map of clutter and blocked rays" if path.lower().endswith(".nc") else counted(len(table), "row")
         say(f"wrote {what} to {path}")
     if not output:
         shown = ["site", "date", "volumes", "dr", "dr_spread", "melting_level_m", "clutter_dbz", "clutter_error_db"]
-        _say_frame(table[[*shown, "rh_rain"]], 2)
+        _say_frame(table[[*shown, "rh_rain", "dbz_rain", "dbz_rain_error"]], 2)
     say_failures(table.attrs["failed"])
 
 

@@ -111,13 +111,19 @@ class _Export(SliceJob):
             from .cfradial import encode_cfradial
 
             return encode_cfradial(volume, names, part=part)
-        from .uf import UnfitError, encode_uf, range_drift
+        from .uf import UnfitError, encode_uf, fields_that_fit, range_drift
 
         if long := [name for name in names if len(name) > 2]:
             if self.slice.fields:
                 raise UnfitError(f"UF's names have two letters, and {long[0]} has more; use --format cfradial")
             result.warnings.append(f"{', '.join(long)} is left out, since UF's names have two letters")
             names = [name for name in names if name not in long]
+        if not self.slice.fields and (fitting := fields_that_fit(volume, names)) != names:
+            left = ", ".join(name for name in names if name not in fitting)
+            result.warnings.append(
+                f"UF has no room for {left}; --fields chooses others, and --max-range-km or CfRadial makes room"
+            )
+            names = fitting
         if max(map(range_drift, volume.sweeps)) > 0.1:
             result.warnings.append(
                 "UF's whole metres displace the far gates by over a tenth of a gate; CfRadial is exact"

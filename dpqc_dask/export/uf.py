@@ -18,6 +18,7 @@ MAX_RAYS = 1_000
 _MANDATORY, _OPTIONAL, _FIELD_HEADER = 45, 14, 19
 _BLANK = 0x2020
 _VELOCITIES = ("VR", "VC")  # their headers have the Nyquist velocity too
+_LEAST_WANTED = ("RM", "PA", "CD", "AZ", "KC", "NW", "DM", "FH", "RR")  # GVradar writes the last four
 
 
 class UnfitError(DpqcError):
@@ -81,10 +82,24 @@ def range_drift(sweep: Sweep) -> float:
     return abs(drift) / grid.gate_spacing
 
 
+def _header_words(fields: Sequence[str]) -> int:
+    return _MANDATORY + _OPTIONAL + 3 + sum(2 + _FIELD_HEADER + 2 * (name in _VELOCITIES) for name in fields)
+
+
+def fields_that_fit(volume: Volume, fields: Sequence[str]) -> list[str]:
+    """Without as many of our rain fields as it takes to fit a record. Any other excess is for the user to settle."""
+    kept, longest = list(fields), max(sweep.gates for sweep in volume.sweeps)
+    for name in _LEAST_WANTED:
+        is_ours = "method" in volume.further_fields.get(name, ())
+        if is_ours and name in kept and _header_words(kept) + len(kept) * longest > MAX_RECORD_WORDS:
+            kept.remove(name)
+    return kept
+
+
 def encode_uf(volume: Volume, fields: Sequence[str]) -> bytes:
     """The volume's sweeps, which must be all RHIs or none. A field that a sweep lacks is all missing."""
     longest = max(sweep.gates for sweep in volume.sweeps)
-    headers = _MANDATORY + _OPTIONAL + 3 + sum(2 + _FIELD_HEADER + 2 * (name in _VELOCITIES) for name in fields)
+    headers = _header_words(fields)
     if headers + len(fields) * longest > MAX_RECORD_WORDS:
         grid = max(volume.sweeps, key=lambda sweep: sweep.gates).grid
         reach = grid.ranges((MAX_RECORD_WORDS - headers) // len(fields))[-1] // 1000

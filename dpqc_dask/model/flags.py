@@ -29,6 +29,7 @@ FOLD_CONFIDENCE = "qc_fold_confidence"  # beside VC: how sure each sweep's overa
 SURE_FOLD = 0.8
 # The tests of a survey's map. No plugin's name has a hyphen, so neither they nor their masks can take one away.
 CLUTTER, BLOCKED = "fixed-clutter", "blocked-ray"
+LOST_SIGNAL = "lost-signal"  # where attenuation leaves a ray without echo
 
 
 def tests_in(bits: int) -> list[str]:

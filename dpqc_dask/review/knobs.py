@@ -14,7 +14,7 @@ _SLIDERS = {
     "sq.min": (0, 1, 0.01), "auto.min_score": (0, 1, 0.01), "calibration.dr": (-4, 4, 0.1),
     "calibration.dbz": (-10, 10, 0.1), "qc_height.km": (0, 20, 0.1), "qc_height.below_melting_km": (-10, 5, 0.1),
 }  # fmt: skip
-_OWN_CONTROLS = ("no_echo", "sector", "ph_sector", "no_precip")
+_OWN_CONTROLS = ("no_echo", "sector", "ph_sector", "no_precip", "attenuation")
 
 
 def _knob(settings: Settings, table: str, name: str) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from ..steps.dr_level import central_value, count_light_precipitation, empty_his
 from ..steps.lone_echo import LoneEcho
 from ..steps.lost_rain import LostRain
 from ..steps.pipeline import finish_volume, for_volume_steps, judge
+from ..steps.rain.cautions import rain_cautions
 from ..steps.rh_level import count_rain, empty_rh_histogram, rh_columns
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
@@ -81,7 +82,9 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
         for index, verdict in enumerate(waiting):
             for step in late:
                 packer.add_late(index, step.name, verdict)
-    return _sealed(volume, packers, lost.culprit)
+    is_dual_pol = any({"DR", "RH", "PH"} & sweep.fields.keys() for sweep in volume.sweeps)
+    cautions = rain_cautions(settings, volume.wavelength, effective.melting_level, is_dual_pol)
+    return _sealed(volume, packers, lost.culprit, tuple(cautions))
 
 
 def pack_raw(volume: Volume, columns: Row) -> PackedVolume:
@@ -156,8 +159,10 @@ def _packers(volume: Volume, columns: Row, steps: dict[str, Further]) -> "dict[G
     return {grid: _Packer(volume, sweeps, steps, row) for grid, sweeps in volume.by_grid().items()}
 
 
-def _sealed(volume: Volume, packers: "dict[Grid, _Packer]", lost_rain: str = "") -> PackedVolume:
-    remarks = Remarks(volume.unmatched_names, volume.spare_files, volume.slow_decoder, lost_rain)
+def _sealed(
+    volume: Volume, packers: "dict[Grid, _Packer]", lost_rain: str = "", cautions: tuple[str, ...] = ()
+) -> PackedVolume:
+    remarks = Remarks(volume.unmatched_names, volume.spare_files, volume.slow_decoder, lost_rain, cautions)
     rows = [Part(grid, packer.finished_row()) for grid, packer in packers.items()]
     return seal(PackedVolume(volume.site, volume.time, rows, [dict(p.arrays) for p in packers.values()], remarks))
 

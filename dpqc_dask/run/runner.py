@@ -1,6 +1,7 @@
 """The driver of a run: it decides what is due, gives out slots, and commits."""
 
 import time
+from collections import Counter
 from contextlib import suppress
 from datetime import datetime, timedelta
 
@@ -295,6 +296,8 @@ class Run:
         self.positions[volume.site] = Position(*(volume.row[name] for name in Position._fields))
         if culprit := volume.remarks.lost_rain:
             summary.lost_rain.setdefault((volume.site, culprit), []).append(volume.time)
+        for caution in volume.remarks.cautions:
+            summary.cautions.setdefault(caution, Counter())[volume.site] += 1
         summary.partial += volume.row["partial"]
         summary.without_sounding += bool(self.campaign.plans[item.plan].melting) and not volume.row["sounding"]
         for part in volume.parts:

@@ -40,6 +40,7 @@ class Summary:
     edited: int = 0  # volumes that were left as they are, because the store has an edited version of them
     low_rh: dict[str, str] = field(default_factory=dict)  # by site, the warning that its RH reads low
     unsure_folds: dict[str, Counter[datetime]] = field(default_factory=dict)  # by site and volume, sweeps of VC
+    cautions: dict[str, Counter[str]] = field(default_factory=dict)  # on bands and melting levels: volumes by site
 
     def count(self, site: str, time: datetime, row: Row) -> None:
         """What a volume has added to one stack."""
@@ -63,6 +64,8 @@ def cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         )
     for site, unsure in sorted(summary.unsure_folds.items()):
         yield fold_warning(unsure.total(), f" of {len(unsure)} volumes of {site}, from {iso(min(unsure))} on")
+    for caution, sites in summary.cautions.items():
+        yield f"in {sites.total()} volumes of {', '.join(sorted(sites))}, {caution}"
     if summary.edited:
         yield f"{summary.edited} volumes in the store were edited, and are left as they are; --force replaces them"
     if summary.without_sounding:

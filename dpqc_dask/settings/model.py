@@ -13,6 +13,9 @@ from ..model.flags import MOST_FURTHER_TESTS, ROWS
 from ..read.settings import ReadSettings
 from ..steps.auto.network import FIRST as FIRST_WEIGHTS
 from ..steps.custom import FIELDS_ORDER, TESTS_ORDER, Shipped
+from ..steps.rain import REVISION as RAIN_REVISION
+from ..steps.rain.tables import TABLES as RAIN_TABLES
+from ..steps.rain.tables import RainTable, is_plugins_table
 from ..steps.registry import BUILT_IN, StepSettings, with_tables
 from .layers import merged, nested
 from .map_file import load_map, map_named_in, pinned, with_map
@@ -40,7 +43,7 @@ class Settings(_Tables, ReadSettings):
     @classmethod
     def recorded(cls, text: str) -> Self:
         """From a store, without the tables of steps that are not loaded."""
-        return cls.model_validate({key: table for key, table in _tables(text).items() if key in cls.model_fields})
+        return cls.model_validate({key: table for key, table in _tables(text).items() if _fits(cls, key, table)})
 
     @classmethod
     def checked(cls, data: Mapping[str, Any]) -> Self:
@@ -68,6 +71,27 @@ class Settings(_Tables, ReadSettings):
         return render_toml(self)
 
 
+_RESERVED = Settings.model_fields.keys() - RAIN_TABLES.keys()  # the rain steps give way to plugins
+
+
+def _fits(kind: type[Settings], key: str, table: Any) -> bool:
+    """Whether a recorded table is one of this class. A plugin may have the name of a rain step."""
+    field = kind.model_fields.get(key)
+    return field is not None and (
+        key not in RAIN_TABLES or isinstance(field.default, RainTable) != is_plugins_table(key, table)
+    )
+
+
+def _rain_steps(settings: Settings) -> dict[str, bool]:
+    """Whether each runs, for those whose name no plugin has."""
+    return {key: settings.runs(key) for key in RAIN_TABLES if isinstance(getattr(settings, key), RainTable)}
+
+
+def as_recorded(settings: Settings) -> str:
+    """Without the long tables of the rain steps that do not run."""
+    return settings.model_dump_json(exclude={key for key, runs in _rain_steps(settings).items() if not runs})
+
+
 def _tables(text: str) -> dict[str, Any]:
     """Of recorded settings. Those that used `auto` and name no weights are from a release that had only the first."""
     tables: dict[str, Any] = json.loads(text)
@@ -84,12 +108,15 @@ def decisive_values(settings: Settings) -> dict[str, Any]:
     auto = {key: value for key, value in changes.pop("auto", {}).items() if key != "weights"}
     if (settings.runs("auto") or settings.runs(SCORE)) and settings.auto.weights != FIRST_WEIGHTS:
         auto["weights"] = settings.auto.weights
+    if any(_rain_steps(settings).values()):  # the QC height alone does not give their melting level
+        changes["qc_height"] = [settings.qc_height.below_melting_km, RAIN_REVISION]
+    changes = {key: table for key, table in changes.items() if key in _RESERVED or settings.runs(key)}
     return changes | ({"auto": auto} if auto else {})
 
 
 def plugin_values(text: str) -> dict[str, Any]:
     """Of recorded settings, by dotted key."""
-    return flattened({key: table for key, table in json.loads(text).items() if key not in Settings.model_fields})
+    return flattened({key: table for key, table in json.loads(text).items() if not _fits(Settings, key, table)})
 
 
 _OF_STACKS: dict[str, tuple[Shipped, ...]] = {}
@@ -104,7 +131,7 @@ def remember(text: str, settings: Settings) -> None:
 def recalled(text: str, plugins: tuple[Shipped, ...]) -> Settings:
     named = {plugin.declaration.name: plugin for plugin in (*_OF_STACKS.get(text, ()), *plugins)}
     kind = settings_class(tuple(named.values()))
-    if absent := [key for key in json.loads(text) if key not in kind.model_fields]:
+    if absent := [key for key, table in json.loads(text).items() if not _fits(kind, key, table)]:
         raise UsageError(f"the stack's settings have the steps {', '.join(absent)}; load them with plugins=")
     return kind.model_validate_json(json.dumps(_tables(text)))
 
@@ -118,7 +145,7 @@ def _rebuilt(plugins: tuple[Shipped, ...], values: Mapping[str, Any], *_: Clutte
 def settings_class(plugins: tuple[Shipped, ...]) -> type[Settings]:
     if not plugins:
         return Settings
-    taken = {name.lower() for name in (*dir(Settings), *Settings.model_fields, *FIELDS, *ROWS, *_TAKEN.split())}
+    taken = {name.lower() for name in (*dir(Settings), *_RESERVED, *FIELDS, *ROWS, *_TAKEN.split())}
     fields = {one.declaration.name: one for one in plugins if one.declaration.attrs}
     known = [*FIELDS, *(step.name for step in BUILT_IN if step.attrs and step.run), *fields]
     ordered: list[Shipped] = []

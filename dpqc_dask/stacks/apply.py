@@ -19,6 +19,7 @@ from ..settings import Settings, as_settings
 from ..settings.plugins import Plugins, load_plugins
 from ..steps.custom import Shipped
 from ..steps.kernel import is_lazy
+from ..steps.rain.cautions import rain_cautions
 from .form import CHECKSUM
 from .judging import (
     is_regular,
@@ -83,6 +84,7 @@ def apply_qc(
     top = data.root.to_dataset() if isinstance(data, xr.DataTree) else xr.Dataset()
     results: dict[str, xr.Dataset] = {}
     judged: dict[str, list[Judged]] = {}
+    cautions: dict[str, None] = {}
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             warn("these data have been quality controlled before, and any calibration of DR is in them")
@@ -107,6 +109,7 @@ def apply_qc(
         reach = settings.max_range_km if settings else None
         if reach and not (range_in_metres(sweep) <= np.float32(reach * 1000)).any():
             raise UsageError("the data hold no gates within max_range_km")
+        cautions |= dict.fromkeys(_cautions(sweep, known, resolved))
         if is_regular(sweep):
             results[path] = judged_stack(sweep, resolved, reach)
         else:
@@ -114,12 +117,31 @@ def apply_qc(
     finish_volumes([piece for pieces in judged.values() for piece in pieces])
     results |= {path: result_of(pieces, sweeps[path], top) for path, pieces in judged.items()}
     _warn_of_skips(results)
+    for caution in cautions:
+        warn(caution)
     if isinstance(data, xr.Dataset):
         return results["."]
     if judged and "." not in results and "settings_id" in datasets["."].attrs:
         first = results[next(iter(judged))].attrs
         datasets["."] = datasets["."].assign_attrs({name: first[name] for name in QC_LABELS if name in first})
     return xr.DataTree.from_dict(datasets | results, name=data.name)
+
+
+def _cautions(sweep: xr.Dataset, known: Mapping[str, Any], resolved: list[Resolved]) -> list[str]:
+    """As a run gives them, but not for labels that would have to be computed."""
+    recorded = sweep.variables.get("wavelength", known["root"].get("wavelength", known["wavelength"]))
+    level = sweep.variables.get("melting_level", known["facts"].get("melting_level"))
+    if is_lazy(recorded):
+        return []
+    lowest = 0.0 if is_lazy(level) else float(np.min(np.asarray(level, float)))
+    return [
+        caution
+        for own in (one.settings for one in dict.fromkeys(resolved))
+        for wavelength in np.unique(
+            np.asarray(own.radar.wavelength_cm / 100 if own.radar.wavelength_cm else recorded, float)
+        )
+        for caution in rain_cautions(own, wavelength, lowest, bool({"DR", "RH", "PH"} & sweep.keys()))
+    ]
 
 
 def _wavelength(*datasets: xr.Dataset) -> float | None:

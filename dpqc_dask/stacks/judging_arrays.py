@@ -142,7 +142,7 @@ def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
         results[FOLD_CONFIDENCE] = (xr.Variable((), 0.0) + verdict.fold_confidence).astype(np.float32)
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" not in sweep.variables:
-        sweep = sweep.assign_attrs(settings=settings.model_dump_json())
+        sweep = sweep.assign_attrs(settings=Resolved(settings).text)
     others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
     return xr.Dataset(
         results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs
@@ -189,4 +189,5 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         else times.to_base_variable().astype("M8[ns]").astype(np.int64),
         variables.get("ray_nyquist"),
         site_id(site_of(sweep) or known["site"]),
+        origin == "level2",
     )

@@ -1,6 +1,6 @@
 """The steps that there are, and the settings that follow from them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
@@ -8,10 +8,11 @@ from pydantic import create_model
 
 from ..model.errors import warn
 from ..model.strict import StrictModel, any_case, says
-from . import along_ray, areas, auto, dealias, mapped, neighbourhood, speckle, spike
+from . import along_ray, areas, auto, dealias, mapped, neighbourhood, rain, speckle, spike
+from .rain.tables import RainTable, is_wanted
 from .step import Height, Step
 
-_MODULES = (along_ray, areas, spike, neighbourhood, auto, mapped, speckle, dealias)
+_MODULES = (along_ray, areas, spike, neighbourhood, auto, mapped, speckle, dealias, rain)
 BUILT_IN = tuple(sorted((step for module in _MODULES for step in module.STEPS), key=lambda step: step.order))
 PROFILES = ("paper", "enhanced", "auto")
 
@@ -62,7 +63,9 @@ class StepSettings(StrictModel):
             return False
         if step.lower() in mapped.TABLES and not self.qc_clutter.map:
             return False
-        enabled = getattr(self, step.lower()).enabled
+        if isinstance(table := getattr(self, step.lower()), RainTable):
+            return is_wanted(self, step.lower())
+        enabled = table.enabled
         return step.lower() in _of_profile(self.profile) if enabled is None else bool(enabled)
 
     @property
@@ -95,9 +98,11 @@ class StepSettings(StrictModel):
         return melting_level_m / 1000 - self.qc_height.below_melting_km
 
 
-def with_tables(base: Any, steps: Iterable[Step]) -> Any:
-    """A subclass with these further steps."""
+def with_tables(base: Any, steps: Sequence[Step]) -> Any:
+    """A subclass with these further steps. They replace those of the same name, or with a table of that name."""
     tables: dict[str, Any] = {step.key: (step.settings, step.settings()) for step in steps}
     extended = create_model(base.__name__, __base__=base, __module__=base.__module__, __doc__=base.__doc__, **tables)
-    extended.steps = tuple(sorted((*base.steps, *steps), key=lambda step: step.order))
+    taken = {*tables, *["rm"] * ("rr" in tables)}  # RM tells of our RR only
+    kept = (step for step in base.steps if not taken & {step.name.lower(), step.key})
+    extended.steps = tuple(sorted((*kept, *steps), key=lambda step: step.order))
     return extended

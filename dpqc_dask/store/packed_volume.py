@@ -37,6 +37,7 @@ class Remarks(NamedTuple):
     spare_files: int = 0
     slow_decoder: bool = False
     lost_rain: str = ""  # the test that removed almost all of its sure precipitation
+    cautions: tuple[str, ...] = ()  # on its band and melting level
 
 
 @dataclass
@@ -140,8 +141,12 @@ def further_steps(text: str) -> dict[str, dict[str, Any]]:
 def skipped_sweeps(steps: Mapping[str, Mapping[str, Any]]) -> dict[str, list[int]]:
     """By the name that users know each step by. One that can decline a sweep says so only where it did."""
     tables = {step.name: step.key for step in BUILT_IN}
-    found = {tables.get(name, name): done.get("declined", done["skipped"]) for name, done in steps.items()}
-    return {name: sweeps for name, sweeps in found.items() if sweeps}
+    found: dict[str, list[int]] = {}
+    for name, done in steps.items():
+        if sweeps := done.get("declined", done["skipped"]):
+            key = name if done["origin"] else tables.get(name, name)
+            found[key] = sorted({*found.get(key, ()), *sweeps})
+    return found
 
 
 def fold_confidences(steps: Mapping[str, Mapping[str, Any]]) -> np.ndarray:

@@ -46,6 +46,22 @@ def _pack_values(
     return held
 
 
+@jit
+def _pack_floats(values: np.ndarray, flags: np.ndarray, mask: int, ray: int, gate: int, tile: np.ndarray) -> bool:
+    """As `_pack_values`, for a further field."""
+    rays, gates = min(TILE[0], values.shape[0] - ray), min(TILE[1], values.shape[1] - gate)
+    held, bits = np.uint16(0), np.uint16(mask)
+    for row in range(rays):
+        own, marks, out = values[ray + row][gate : gate + gates], flags[ray + row][gate : gate + gates], tile[row]
+        for place in range(own.size):
+            known = (own[place] == own[place]) & (marks[place] & bits == 0)
+            out[place] = own[place] if known else np.float32(np.nan)
+            held = np.uint16(held | np.uint16(known))
+        out[gates:] = np.nan
+    tile[rays:] = np.nan
+    return held != 0
+
+
 def _corners(shape: Index) -> list[tuple[int, int]]:
     return [(ray, gate) for ray in range(0, shape[0], TILE[0]) for gate in range(0, shape[1], TILE[1])]
 
@@ -58,10 +74,16 @@ def pack_sweep(
     `fields` has the masks of further tests too, and `marks` the flags to store. `flags` mask the fields.
     """
     values_tile, flags_tile = np.empty(TILE, "<i2"), np.empty(TILE, "<u2")
+    floats_tile = np.empty(TILE, "<f4")
     for ray, gate in _corners(flags.shape):
         place, window = (ray // TILE[0], gate // TILE[1]), np.s_[ray : ray + TILE[0], gate : gate + TILE[1]]
         any_kept = flags[window].min() == 0
         for name, values in fields.items():
+            if name not in FIELDS and values.dtype == np.float32:
+                mask = 0xFFFF if is_masked(name) else 0
+                if (any_kept or not mask) and _pack_floats(values, flags, mask, ray, gate, floats_tile):
+                    yield name, place, encode(floats_tile)
+                continue
             if name not in FIELDS:
                 further, tile = bulk_array(name), values[window]
                 shown = flags[window] == 0 if tile.dtype.kind == "f" and is_masked(name) else True

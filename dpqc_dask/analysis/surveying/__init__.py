@@ -46,14 +46,17 @@ def survey(
     settings: Settings | PathLike | None = None,
     *,
     per_day: int = 8,
+    apply_dbz: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """A row for each site and day: the offset to add to DR, RH in rain, the melting level and the clutter's level.
+    """A row for each site and day: the offsets to add to DR and Z, RH in rain, and the melting and clutter levels.
 
     A cell is missing where there is no evidence. Each `output` ends in .csv, .parquet, .json or .html; the CSV serves
     as `calibration` and as `soundings`. One that ends in .nc gets a map of fixed clutter and blocked rays, for
     `clutter_map`. Files that failed are in `attrs["failed"]`. docs/survey.md has the columns.
+
+    The offset of Z is only reported, unless `apply_dbz` repeats it as the column `dbz`, which a run applies.
     """
     outputs = [output] if isinstance(output, str | os.PathLike) else list(output or ())
     kinds, where = [kind_by_ending(path, _ENDINGS) for path in outputs], picked(Compute, options)
@@ -96,6 +99,8 @@ def survey(
     if failed:
         warn(f"{len(failed)} files failed and are left out of the survey")
     table = _table(days)
+    if apply_dbz:
+        table["dbz"] = table["dbz_rain"]
     table.attrs = {"failed": failed}
     for path, kind in zip(outputs, kinds, strict=True):
         if kind == "html":
@@ -133,7 +138,7 @@ class _Surveying(ReadingJob):
     for_map: bool
 
     def warm_up(self) -> None:
-        warm_up([Settings(profile="auto")])
+        warm_up([Settings(profile="auto").updated({"attenuation.enabled": True})])
 
     def process(self, item: Item, fetched: Any) -> Evidence | None:
         loaded = self.load(item, fetched)
@@ -182,7 +187,7 @@ def _table(days: dict[SiteDay, Day]) -> "pd.DataFrame":
     # A spreadsheet rewrites dates as 6/1/2016 or 01/06/2016, but leaves this number, which tells them apart.
     table["day_of_year"] = [when.timetuple().tm_yday for _, when in sorted(days)]
     for name in SURVEY_COLUMNS[3:]:
-        whole = name.endswith(("_m", "gates", "volumes", "cells", "year"))
+        whole = name.endswith(("_m", "gates", "volumes", "cells", "year", "paths"))
         values = np.round(table[name].astype(float), 0 if whole else 3 if "rh" in name else 2) + 0.0
         table[name] = values.astype("Int64") if whole and not name.endswith("_m") else values
     return table

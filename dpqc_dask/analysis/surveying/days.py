@@ -9,6 +9,7 @@ import numpy as np
 
 from ...model.host import thread_warnings
 from ...steps.rh_level import empty_rh_histogram, rh_in_rain
+from .consistency import reflectivity_offset
 from .evidence import KINDS, Evidence, Piece
 
 ABOVE_DIP_M = 300  # snow falls about this far from the 0 C level before RH is lowest
@@ -35,6 +36,7 @@ def _median(maps: list[np.ndarray]) -> np.ndarray:
 
 def summed_up(volumes: list[Evidence]) -> Day:
     day = Day({"volumes": len(volumes)} | _offset([piece for one in volumes for piece in one.pieces]))
+    day.row |= reflectivity_offset([paths for one in volumes for paths in one.paths], day.row)
     if dips := [one.dip for one in volumes if one.dip]:
         heights, depths, gates = np.transpose(dips)
         layer = float(np.median(heights))

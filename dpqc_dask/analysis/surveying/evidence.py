@@ -14,6 +14,7 @@ from ...steps.dr_level import CALIBRATED_DB, LIGHT_DBZ, PURE_RH
 from ...steps.pipeline import judge
 from ...steps.rh_level import count_rain, empty_rh_histogram
 from ...steps.scan import Scan
+from .consistency import Paths, paths_in
 from .looks import Look, cells_in, looks_in
 
 KINDS = ("vertical", "snow", "rain")  # of evidence on DR; without a melting layer, "rain" may be low snow too
@@ -53,6 +54,7 @@ class Evidence:
     rain_rh: np.ndarray = field(default_factory=empty_rh_histogram)
     looks: list[Look] = field(default_factory=list)  # only for a map
     position: tuple[float, float] = (math.nan, math.nan)
+    paths: list[Paths] = field(default_factory=list)
 
 
 def evidence_in(volume: Volume, own: Settings, for_map: bool = False) -> Evidence:
@@ -79,6 +81,7 @@ def evidence_in(volume: Volume, own: Settings, for_map: bool = False) -> Evidenc
         gates = {name: np.concatenate([one[name] for one in gathered]) for name in gathered[0]}
         evidence.dip = _dip(gates)
         evidence.pieces = _pieces(gates, evidence.dip)
+        evidence.paths = paths_in(volume, settings, evidence.dip.height_m if evidence.dip else None)
     return evidence
 
 

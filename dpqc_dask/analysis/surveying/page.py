@@ -12,6 +12,7 @@ _MOST_ROWS = 400  # of each site's table
 # Label, value, spread, and the least span of the axis, so that noise does not look like a jump.
 _SERIES = (
     ("DR offset\nto add (dB)", "dr", "dr_spread", 1.0),
+    ("Z offset\nto add (dB)", "dbz_rain", "dbz_rain_error", 4.0),
     ("Melting level\n(m above sea level)", "melting_level_m", "melting_spread_m", 1000.0),
     ("Fixed clutter\n(dBZ)", "clutter_dbz", "clutter_error_db", 6.0),
     ("RH in rain", "rh_rain", None, 0.05),
@@ -20,7 +21,7 @@ _KINDS = (("dr_snow", "snow", "*", "#17becf"), ("dr_rain", "rain", "v", "#2ca02c
 
 
 def _chart(rows: pd.DataFrame) -> bytes:
-    figure = Figure(figsize=(11, 6.6), layout="constrained")
+    figure = Figure(figsize=(11, 8), layout="constrained")
     days, panels = dates.date2num(pd.to_datetime(rows["date"])), figure.subplots(len(_SERIES), sharex=True)
     for axes, (label, name, spread, least_span) in zip(panels, _SERIES, strict=True):
         axes.set_ylabel(label, fontsize=9)
