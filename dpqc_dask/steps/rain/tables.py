@@ -74,7 +74,7 @@ class RainRate(RainTable):
 
     z_a: float = says(300.0, "z = a R^b (Fulton et al. 1998)", gt=0)
     z_b: float = Field(default=1.4, gt=0)
-    kdp_a: ByBand = says((50.7, 29.7, 15.81), "R = a KDP^b (Bringi and Chandrasekar 2001; Figueras i Ventura 2013)")
+    kdp_a: ByBand = says((50.7, 29.7, 15.81), "R = a KDP^b (Bringi and Chandrasekar 2001; Figueras i Ventura 2012)")
     kdp_b: ByBand = (0.85, 0.85, 0.7992)
     from_z_dr: tuple[_Five, _Five, _Five] = says(
         (
