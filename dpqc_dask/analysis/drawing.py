@@ -2,41 +2,30 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
-import cmweather  # noqa: F401  (registers the radar colour maps)
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..model.fields import FIELDS, SCORE
+from ..model.fields import FIELDS
 from ..model.flags import TESTS
 from ..model.times import iso
 from ..model.volume import Sweep, Volume
-from ..steps.rain.classes import TYPES
-from ..steps.rain.rate import METHODS
+from .colour_scales import scale_of
 from .projection import Extent, extent_of, gates_at
 
-_REFLECTIVITY = ("HomeyerRainbow", -10.0, 70.0)
-_STYLES = {
-    "ZT": _REFLECTIVITY, "DZ": _REFLECTIVITY, "CZ": _REFLECTIVITY, "DR": ("ChaseSpectral", -2.0, 6.0),
-    "RH": ("plasmidis", 0.5, 1.02), "PH": ("viridis", 0.0, 360.0), "SD": ("magma_r", 0.0, 40.0),
-    "KD": ("Spectral_r", -2.0, 5.0), "SQ": ("cividis", 0.0, 1.0), "VR": ("balance", -30.0, 30.0),
-    "SW": ("NWS_SPW", 0.0, 12.0), SCORE: ("RdYlBu", 0.0, 1.0),
-    "KC": ("Spectral_r", -0.5, 4.0), "AZ": _REFLECTIVITY, "CD": ("ChaseSpectral", -2.0, 6.0),
-    "RM": ("Dark2", 0.5, 8.5), "FH": ("tab10", 0.5, 10.5),
-}  # fmt: skip
 _COLOURS = (
     "#ffffff", "#f0dfae", "#d62728", "#1f77b4", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b", "#17becf", "#bcbd22",
     "#393b79", "#637939", "#e377c2", "#00665e", "#000000",
 )  # fmt: skip
 _FURTHER_COLOURS = ("#ffd700", "#ff1493", "#7fff00", "#8b0000", "#6495ed", "#ffa07a", "#4b0082", "#20b2aa")
-_CLASSES = {"FH": TYPES, "RM": METHODS}
 _PIXELS = 760
 
 
@@ -45,23 +34,6 @@ def colours_of(further: Sequence[str] = ()) -> dict[str, str]:
     colours = dict(zip(TESTS, _COLOURS, strict=True)) | dict(zip(further, cycle(_FURTHER_COLOURS)))
     colours |= {"auto": "#c51b7d"} if "auto" in further else {}
     return colours | {"restored": "#00e5ff", "kept": "#b8b8b8"}
-
-
-def style_of(name: str, values: np.ndarray, nyquist: float) -> tuple[str, float, float]:
-    """A field's colour map and its limits."""
-    known = np.isfinite(values).any()
-    colours, low, high = _STYLES.get(name) or ("turbo", *(np.nanquantile(values, (0, 0.995)) if known else (0, 1)))
-    if name == "VR" and nyquist > 0:
-        low, high = -nyquist, nyquist
-    elif name == "VC":
-        high = 10 * math.ceil(np.nanquantile(abs(values), 0.999) / 10 + 1e-6) if known else 30
-        colours, low = _STYLES["VR"][0], -high
-    elif name == "PA":
-        low, high = 0, max(high, 1)
-    elif name == "PH" and known:
-        bottom, top = np.nanquantile(values, (0.005, 0.995))
-        low, high = 30 * math.floor(bottom / 30), 30 * math.floor(top / 30) + 30
-    return colours, float(low), float(high)
 
 
 def fates(flags: np.ndarray, restored: np.ndarray | None, further: Sequence[str]) -> np.ndarray:
@@ -121,16 +93,19 @@ class View:
         attrs: Mapping[str, Any] | None = None,
     ) -> Any:  # fmt: skip
         """Returns the colour bar. A further field needs its `attrs`."""
-        colours, low, high = style_of(name, values, nyquist)
         attrs = attrs or FIELDS[name].attrs
-        shown = self.draw(
-            axes, values, title or f"{name}: {attrs['long_name'][:44]}", cmap=colours, vmin=low, vmax=high
-        )
-        bar = colour_bar(axes, shown, name if attrs["units"] == "1" else attrs["units"])
-        if name in _CLASSES and "method" in attrs:  # ours, and not a plugin's
-            names = [label.replace("_density", "").replace("_", " ") for label in _CLASSES[name]]
-            bar.set_ticks(range(1, len(names) + 1), labels=names, fontsize=5.5)
-            bar.set_label("")
+        scale = scale_of(name, values, nyquist, attrs)
+        norm = (LogNorm if scale.is_log else Normalize)(scale.low, scale.high)
+        values = np.maximum(values, scale.low) if scale.is_log else values  # a rate of 0 would be left blank
+        title = title or textwrap.fill(f"{name}: {attrs['long_name']}", 44, max_lines=2, placeholder=" ...")
+        shown = self.draw(axes, values, title, cmap=scale.colours, norm=norm)
+        bar = colour_bar(axes, shown, "" if scale.classes else name if attrs["units"] == "1" else attrs["units"])
+        if scale.classes:
+            labels = [textwrap.fill(label, 12, break_on_hyphens=False) for label in scale.classes]
+            bar.set_ticks(range(1, len(labels) + 1), labels=labels, fontsize=6, linespacing=0.9)
+            bar.ax.tick_params(length=0, pad=1.5)
+        elif scale.is_log:
+            bar.set_ticks(scale.ticks, labels=[f"{tick:g}" for tick in scale.ticks])
         return bar
 
 

@@ -1,12 +1,15 @@
 """`plot_store`: a picture of all fields for each chosen sweep."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..files.storage import PathLike
+from ..model.fields import REFLECTIVITIES
 from ..model.options import takes
+from ..model.volume import Sweep, Volume
 from ..stacks.file_outputs import Choice, Outputs, SliceJob, Written, file_stem, write_slice
 from ..store.volumes import StoredVolume
 from ..workers.clusters import Compute
@@ -18,14 +21,34 @@ def plot_store(store: Any, output: PathLike, **options: Any) -> Outputs:
     return write_slice(_Plotting, store, output, options)
 
 
+def picture_name(volume: Any, sweep: Sweep, suffix: str = "") -> str:
+    return f"{file_stem(volume, 'plots')}_{'rhi' if sweep.grid.mode == 'rhi' else 'ppi'}{sweep.number:02}{suffix}.png"
+
+
+def sweep_picture(
+    volume: Volume, sweep: Sweep, names: Sequence[str], max_range_km: float | None, remark: str = ""
+) -> bytes:
+    """A PNG with a panel for each of the named fields."""
+    from .drawing import View, as_bytes, panels, sweep_title
+
+    if "qc_flags" in sweep.fields:
+        echo = np.bitwise_and(sweep.values("qc_flags"), 3) == 0
+    else:
+        echo = np.isfinite(sweep.values(next((name for name in REFLECTIVITIES if name in sweep.fields), names[0])))
+    view = View.of(sweep, volume.altitude, echo, max_range_km)
+    columns = 3 if len(names) in (5, 6, 9) else 4 if len(names) <= 16 else 5
+    figure, axes = panels(len(names), columns, view.rhi, sweep_title(volume, sweep) + remark)
+    for name, panel in zip(names, axes, strict=True):
+        view.draw_field(panel, name, sweep.values(name), nyquist=sweep.nyquist_velocity, attrs=volume.attrs_of(name))
+    return as_bytes(figure)
+
+
 @dataclass
 class _Plotting(SliceJob):
     def warm_up(self) -> None:
         from . import drawing  # noqa: F401
 
     def process(self, item: StoredVolume, fetched: Any) -> Written:
-        from .drawing import View, as_bytes, panels, sweep_title
-
         rows = item.rows(self.store)
         ppis, rhis = (self.slice.sweep_numbers(item, rows, rhi) for rhi in (False, True))
         if self.slice.sweeps is None:
@@ -36,15 +59,7 @@ class _Plotting(SliceJob):
             volume = self.slice.cropped(item.load(self.store, [*self.slice.names(item), "qc_flags"], [number], rows))
             sweep = volume.sweeps[0]
             names = [name for name in self.slice.names(item) if name in sweep.fields]
-            judged = "qc_flags" in sweep.fields
-            echo = np.bitwise_and(sweep.values("qc_flags"), 3) == 0 if judged else np.isfinite(sweep.values(names[0]))
-            view = View.of(sweep, volume.altitude, echo, self.slice.max_range_km)
-            figure, axes = panels(len(names), 3 if len(names) in (5, 6, 9) else 4, view.rhi, sweep_title(volume, sweep))
-            for name, panel in zip(names, axes, strict=True):
-                view.draw_field(
-                    panel, name, sweep.values(name), nyquist=sweep.nyquist_velocity, attrs=volume.attrs_of(name)
-                )
-            key = f"{file_stem(item, 'plots')}_{'rhi' if view.rhi else 'ppi'}{number:02}.png"
-            self.output.write({key: as_bytes(figure)})
+            key = picture_name(item, sweep)
+            self.output.write({key: sweep_picture(volume, sweep, names, self.slice.max_range_km)})
             result.written.append(key)
         return result

@@ -15,10 +15,12 @@ from ..model.errors import AccessError, DpqcError, DpqcWarning, StoreError, Usag
 from ..model.version import package_version
 from ..workers.allocator import keep_freed_memory
 from . import analysis, processing, products, reviewing, upkeep
+from .help import Command, Commands
 from .output import log_to_terminal, tell
 
 app = typer.Typer(
-    help="Quality control for dual-polarisation weather radar data, with NASA's DPQC algorithm.",
+    cls=Commands,
+    context_settings={"help_option_names": ["-h", "--help"]},
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -30,7 +32,7 @@ for command in (
     products.explain, analysis.survey, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
     reviewing.review,
 ):  # fmt: skip
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -44,6 +46,16 @@ def _common(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log retries and decoder errors.")] = False,
 ) -> None:
+    """Quality control (QC) for dual-polarisation weather radar data, with NASA's DPQC algorithm.
+
+    The cleaned volumes go into a Zarr store, which the other commands read. For the options of one command, type dpqc
+    COMMAND -h.
+
+    Examples:
+        dpqc demo
+        dpqc run radar/ -o clean.zarr --profile auto
+        dpqc review clean.zarr
+    """
     log_to_terminal(verbose)
 
 

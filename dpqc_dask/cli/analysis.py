@@ -1,4 +1,4 @@
-"""The commands that tell in bulk what the tests remove."""
+"""The commands that measure the data, and what the tests remove from them."""
 
 import math
 import os
@@ -30,7 +30,7 @@ def _say_frame(frame: "pd.DataFrame", text_columns: int) -> None:
 
 def _say_skips(table: "pd.DataFrame") -> None:
     if skipped := list(dict.fromkeys(table["test"][table["sweeps_skipped"] > 0])):
-        say(f"Where a sweep lacks their field, these tests were skipped and its echo was kept: {', '.join(skipped)}")
+        say(f"These tests were skipped in sweeps that lack the field they need: {', '.join(skipped)}")
 
 
 @takes(o.Requesting, o.Computing, without=("soundings", "calibration", "clutter_map"))
@@ -38,15 +38,31 @@ def survey(
     inputs: o.Inputs,
     output: Annotated[
         list[str] | None,
-        Option("--output", "-o", metavar="FILE", help="A .csv, .html, .parquet or .json, or a map as .nc; repeatable."),
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="A table (.csv, .html, .parquet, .json) or a clutter map (.nc); may be repeated.",
+        ),
     ] = None,
-    per_day: Annotated[int, Option(metavar="N", help="Volumes to read of each site, day and kind of scan.")] = 8,
+    per_day: Annotated[
+        int, Option(metavar="N", help="How many volumes to read for each site, day and kind of scan.")
+    ] = 8,
     apply_dbz: Annotated[
-        bool, Option("--apply-dbz", help="Also write the offset of Z as the column that --calibration applies.")
+        bool, Option("--apply-dbz", help="Write the reflectivity offset so that --calibration applies it too.")
     ] = False,
     **options: Any,
 ) -> None:
-    """Measure offsets, RH and melting level, and map clutter, for --calibration, --soundings and --clutter-map."""
+    """Measure calibration offsets, melting level and clutter.
+
+    The survey reads a sample of the radar files, and measures the offsets of ZDR and reflectivity, the usual RHOHV in
+    rain, and the melting level. dpqc run takes the table with --calibration and --soundings, and the map of clutter
+    with --clutter-map.
+
+    Examples:
+        dpqc survey radar/ -o survey.csv -o survey.html
+        dpqc survey radar/ -o clutter.nc
+    """
     o.prestart_if_local(options)
     from ..analysis import surveying
 
@@ -65,7 +81,14 @@ def survey(
 
 @takes(o.Selecting)
 def stats(store: o.Store, by: o.By = None, output: o.OutTable = None, **options: Any) -> None:
-    """Tabulate what each test removed: gates, and shares of echo, heavy echo and rain."""
+    """Count what each test removed.
+
+    The table gives the gates that each test removed, and their share of all echo, of heavy echo and of rain.
+
+    Examples:
+        dpqc stats clean.zarr
+        dpqc stats clean.zarr --by site,month -o stats.csv
+    """
     from ..analysis import statistics, tables
 
     if output:
@@ -82,16 +105,31 @@ def stats(store: o.Store, by: o.By = None, output: o.OutTable = None, **options:
 @takes(o.Requesting, o.Computing)
 def whatif(
     inputs: o.Inputs,
-    vary: Annotated[list[str], Option(metavar="KEY=VALUES", help="A list or start:stop:step; may be repeated.")],
-    grid: Annotated[bool, Option("--grid", help="Every combination, not one key at a time.")] = False,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=VALUES", help="A setting and its values, as a list or start:stop:step; may be repeated."),
+    ],
+    grid: Annotated[
+        bool, Option("--grid", help="Try every combination of the values, not one setting at a time.")
+    ] = False,
     by: o.By = None,
     output: o.OutTable = None,
-    plot: Annotated[str | None, Option(metavar="PNG", help="Draw the curves. [default: beside -o]")] = None,
+    plot: Annotated[
+        str | None, Option(metavar="PNG", help="Draw the results as curves. [default: beside the -o file]")
+    ] = None,
     sample: Annotated[int | None, Option(metavar="N", help="Use a random subset of the volumes.")] = None,
-    seed: Annotated[int, Option(metavar="N", help="Decides the sample.")] = 0,
+    seed: Annotated[int, Option(metavar="N", help="The random seed for --sample.")] = 0,
     **options: Any,
 ) -> None:
-    """Compute exactly what other settings would keep. INPUT may also be a store."""
+    """Compare what other settings would keep and remove.
+
+    The QC runs once for each value, and no store is written. INPUT may be radar files or a store. For a store, its
+    source files are read again.
+
+    Examples:
+        dpqc whatif clean.zarr --vary rh.min=0.7:0.9:0.05
+        dpqc whatif radar/ --vary sd.max=18,24,30 -o whatif.csv
+    """
     o.prestart_if_local(options)
     from ..analysis import tables, variants
 
@@ -131,7 +169,13 @@ def whatif(
 
 @takes(o.Selecting, o.Computing, without=("timeout",))
 def clutter(store: o.Store, output: o.OutFolder, max_range_km: o.MaxRange = None, **options: Any) -> None:
-    """Map how often each place on the lowest sweep has echo, and what removes it."""
+    """Map how often each place has echo, and what removes it.
+
+    The maps show the lowest sweep of each site. To make a map that dpqc run can use, see dpqc survey.
+
+    Examples:
+        dpqc clutter clean.zarr -o maps
+    """
     from ..analysis.clutter import write_clutter_maps
 
     for picture in write_clutter_maps(store, output, max_range_km=max_range_km, **options):
@@ -144,7 +188,13 @@ def report(
     output: Annotated[str, Option("--output", "-o", metavar="HTML", help="The page to write.")],
     **options: Any,
 ) -> None:
-    """Write one self-contained page on coverage, failures and what was removed."""
+    """Write an HTML report on a store.
+
+    The report is one file. It shows the times covered, the files that failed, and what each test removed.
+
+    Examples:
+        dpqc report clean.zarr -o report.html
+    """
     from ..analysis import report as report_page
 
     report_page.report(store, output, **options)

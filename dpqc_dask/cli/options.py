@@ -22,31 +22,55 @@ OutTable = Annotated[
 ]
 
 SettingsFile = Annotated[str | None, _option("--settings", "FILE", "A TOML settings file or a QC parameter file.")]
-Set = Annotated[list[str] | None, _option("--set", "KEY=VALUE", "Set one value over all others; may be repeated.")]
-Profile = Annotated[str | None, _option("--profile", "NAME", "paper, enhanced or auto; short for --set profile=NAME.")]
-Soundings = Annotated[
-    str | None, _option("--soundings", "PATH", "A file, folder or pattern; for the QC height and winds.")
+Set = Annotated[
+    list[str] | None,
+    _option(
+        "--set", "KEY=VALUE", "Change one setting, such as rh.min=0.85; may be repeated. dpqc settings lists them."
+    ),
 ]
-Calibration = Annotated[str | None, _option("--calibration", "CSV", "Offsets by site and date.")]
-ClutterMap = Annotated[str | None, _option("--clutter-map", "NC", "Fixed clutter and blocked rays, from dpqc survey.")]
-Overpasses = Annotated[str | None, _option("--overpasses", "CSV", "Only volumes near these sites and times.")]
-OverpassMinutes = Annotated[float | None, _option("--overpass-minutes", "N", "Before and after each. [default: 5]")]
+Profile = Annotated[
+    str | None, _option("--profile", "NAME", "The set of tests: paper, enhanced or auto. [default: paper]")
+]
+Soundings = Annotated[
+    str | None,
+    _option("--soundings", "PATH", "Soundings (a file, folder or pattern), which give the melting level and winds."),
+]
+Calibration = Annotated[str | None, _option("--calibration", "CSV", "A table of calibration offsets by site and date.")]
+ClutterMap = Annotated[
+    str | None, _option("--clutter-map", "NC", "A map of fixed clutter and blocked rays, from dpqc survey.")
+]
+Overpasses = Annotated[
+    str | None,
+    _option("--overpasses", "CSV", "A table of satellite overpasses; use only the volumes close to them in time."),
+]
+OverpassMinutes = Annotated[
+    float | None, _option("--overpass-minutes", "N", "Minutes to use before and after each overpass. [default: 5]")
+]
 Anon = Annotated[bool, Option("--anon", help="Read s3:// inputs without credentials.")]
-Plugin = Annotated[list[str] | None, _option("--plugin", "FILE", "A file or module with steps; may be repeated.")]
+Plugin = Annotated[
+    list[str] | None,
+    _option("--plugin", "FILE", "A Python file or module with your own tests or fields; may be repeated."),
+]
 
-Site = Annotated[list[str] | None, _option("--site", "ID", "Only these sites; a list, or repeated.")]
-Start = Annotated[str | None, _option("--start", "T", "From this time (UTC unless it has a zone).")]
-End = Annotated[str | None, _option("--end", "T", "Up to this time; a date includes its day.")]
-Sweeps = Annotated[str | None, _option("--sweeps", "LIST", "Counted from 0, such as 0,2-4.")]
-Fields = Annotated[str | None, _option("--fields", "LIST", "Such as CZ,DR,RH.")]
-MaxRange = Annotated[float | None, _option("--max-range-km", "KM", "Leave out the gates beyond.")]
+Site = Annotated[list[str] | None, _option("--site", "ID", "Only these sites, such as KTLX,KINX; may be repeated.")]
+Start = Annotated[
+    str | None, _option("--start", "TIME", "Only from this time, such as 2013-05-20T20:00 (UTC by default).")
+]
+End = Annotated[str | None, _option("--end", "TIME", "Only up to this time. A date alone includes that whole day.")]
+Sweeps = Annotated[str | None, _option("--sweeps", "LIST", "Only these sweeps, counted from 0, such as 0,2-4.")]
+Fields = Annotated[str | None, _option("--fields", "LIST", "Only these fields, such as CZ,DR,RH.")]
+MaxRange = Annotated[float | None, _option("--max-range-km", "KM", "Leave out the gates beyond this range.")]
 By = Annotated[str | None, _option("--by", "LIST", "Group by site, year, month, day, hour, elevation.")]
 
-Workers = Annotated[int | None, _option("--workers", "N", "Local worker processes; 0 runs in this process.")]
+Workers = Annotated[
+    int | None, _option("--workers", "N", "How many worker processes to start; 0 does all work in this process.")
+]
 Scheduler = Annotated[str | None, _option("--scheduler", "ADDRESS", "Use a running dask scheduler.")]
-Cluster = Annotated[str | None, _option("--cluster", "FILE", "Start SLURM or PBS jobs as this file says.")]
-Timeout = Annotated[float, Option("--timeout", metavar="SECONDS", help="The longest that one volume may take.")]
-Force = Annotated[bool, Option("--force", help="Redo what is up to date too.")]
+Cluster = Annotated[
+    str | None, _option("--cluster", "FILE", "Start workers as SLURM or PBS jobs, as described in this file.")
+]
+Timeout = Annotated[float, Option("--timeout", metavar="SECONDS", help="Give up on a volume after this time.")]
+Force = Annotated[bool, Option("--force", help="Also process the volumes that are up to date.")]
 
 
 @dataclass

@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from ..run.runner import Summary
 
 
-_Output = Annotated[str | None, typer.Option("--output", "-o", metavar="STORE", help="A path or URL.")]
-_DryRun = Annotated[bool, typer.Option("--dry-run", help="Only count volumes and bytes.")]
-_Review = Annotated[
-    str | None, typer.Option("--review", metavar="FILE", help="The store's review file, if it has moved or is new.")
+_Output = Annotated[
+    str | None, typer.Option("--output", "-o", metavar="STORE", help="The store to write: a path or URL.")
 ]
-_NoReview = Annotated[bool, typer.Option("--no-review", help="Leave out what was saved in reviews of the store.")]
+_DryRun = Annotated[bool, typer.Option("--dry-run", help="Only count the volumes and bytes to process.")]
+_Review = Annotated[
+    str | None, typer.Option("--review", metavar="FILE", help="Use the windows that dpqc review saved in this file.")
+]
+_NoReview = Annotated[bool, typer.Option("--no-review", help="Ignore the changes saved with dpqc review.")]
 
 
 @takes(o.Requesting, o.Computing)
@@ -28,7 +30,16 @@ def run(
     inputs: o.Inputs, output: _Output = None, dry_run: _DryRun = False, force: o.Force = False,
     review: _Review = None, no_review: _NoReview = False, **options: Any,
 ) -> None:  # fmt: skip
-    """Quality control radar files or a raw store into a Zarr store. Typing it again finishes or updates the work."""
+    """Quality control radar files into a Zarr store.
+
+    The input may also be a raw store from dpqc ingest. If a run is interrupted, or its files or settings change, type
+    the command again: it processes only the volumes that are missing or out of date.
+
+    Examples:
+        dpqc run radar/ -o clean.zarr
+        dpqc run radar/ -o clean.zarr --profile auto --set rain_rate.enabled=true
+        dpqc run catalog.toml -o clean.zarr --site KTLX --start 2013-05-20
+    """
     if review and no_review:
         raise UsageError("give either --review or --no-review")
     _process(inputs, output, dry_run, force, options | {"review": review or not no_review}, raw=False)
@@ -38,7 +49,13 @@ def run(
 def ingest(
     inputs: o.Inputs, output: _Output = None, dry_run: _DryRun = False, force: o.Force = False, **options: Any
 ) -> None:
-    """Stack radar files with no QC into a raw store, which later runs and studies read faster than the files."""
+    """Copy radar files into a raw store, without QC.
+
+    dpqc run and dpqc whatif read a raw store faster than the files, which helps if you try many settings.
+
+    Examples:
+        dpqc ingest radar/ -o raw.zarr
+    """
     _process(inputs, output, dry_run, force, options, raw=True)
 
 
@@ -95,7 +112,11 @@ def _say_summary(summary: "Summary", store: str) -> None:
 
 
 def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
-    """Show what a store holds, and which files failed."""
+    """Show what a store holds, and which files failed.
+
+    Examples:
+        dpqc status clean.zarr
+    """
     from ..upkeep.status import store_status
 
     state = store_status(store)
@@ -130,14 +151,27 @@ def status(store: o.Store, as_json: Annotated[bool, typer.Option("--json", help=
 
 @takes(o.Setting)
 def settings(**options: Any) -> None:
-    """Print the full settings as commented TOML."""
+    """Print every setting, with its value and meaning.
+
+    The output is TOML. Save and edit it, then pass it to dpqc run with --settings.
+
+    Examples:
+        dpqc settings
+        dpqc settings --profile enhanced --set rh.min=0.85 > mine.toml
+    """
     from ..settings import load_settings
 
     typer.echo(load_settings(options.pop("settings"), **o.for_python(options)).to_toml(), nl=False)
 
 
 def demo(output: o.OutFolder = "dpqc-demo", workers: o.Workers = None) -> None:
-    """Simulate a small campaign and run everything on it. Needs no data and no network."""
+    """Try the whole package on simulated radar data.
+
+    The demo simulates two radars, cleans their volumes, and writes pictures, tables and exports. It needs no network.
+
+    Examples:
+        dpqc demo
+    """
     o.prestart_if_local({"workers": workers})
     from ..demo import run_demo
 

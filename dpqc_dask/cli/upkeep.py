@@ -12,13 +12,22 @@ from .output import counted, progress_bar, say
 @takes(o.Computing)
 def verify(
     store: o.Store,
-    quick: Annotated[bool, typer.Option("--quick", help="Check shards for presence and size alone.")] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Only check that each data file exists and has the right size.")
+    ] = False,
     repair: Annotated[
-        bool, typer.Option("--repair", help="Rebuild what can be, and mark the rest to be redone.")
+        bool, typer.Option("--repair", help="Rebuild damaged metadata, and mark damaged volumes for the next run.")
     ] = False,
     **options: Any,
 ) -> None:
-    """Check every object of a store. The status is 0 if it is whole, and 1 if not."""
+    """Check a store for damage, and optionally repair it.
+
+    The exit status is 0 if the store is whole, and 1 if anything is missing or damaged.
+
+    Examples:
+        dpqc verify clean.zarr
+        dpqc verify clean.zarr --repair
+    """
     from ..upkeep.verification import verify_store
 
     with progress_bar("volumes") as progress:
@@ -29,7 +38,7 @@ def verify(
     if result.whole:
         say(f"{store} is whole: {counted(result.volumes, 'volume')}" + " checked for presence and size" * quick)
         return
-    advice = "the same dpqc run as before redoes the marked volumes" if repair else "--repair mends what can be mended"
+    advice = "repeat your dpqc run to reprocess the damaged volumes" if repair else "try dpqc verify --repair"
     say(f"{store} is not whole: {counted(len(result.problems), 'problem')}; {advice}")
     raise typer.Exit(1)
 
@@ -37,10 +46,16 @@ def verify(
 @takes(o.Selecting)
 def remove(
     store: o.Store,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the volumes.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="List the volumes, and delete nothing.")] = False,
     **options: Any,
 ) -> None:
-    """Take the chosen volumes out of a store, for good."""
+    """Delete volumes from a store.
+
+    This cannot be undone, so check the selection with --dry-run first.
+
+    Examples:
+        dpqc remove clean.zarr --site KTLX --end 2013-05-19 --dry-run
+    """
     from ..model.times import iso
     from ..upkeep.removal import remove_volumes
 

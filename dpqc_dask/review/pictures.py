@@ -2,14 +2,12 @@
 
 import base64
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import to_hex
 
-from ..analysis.drawing import colours_of, fates, style_of
+from ..analysis.colour_scales import scale_of
+from ..analysis.drawing import colours_of, fates
 from ..analysis.geolocation import gate_places
 from ..analysis.projection import Extent, extent_of, gates_at
 from ..model.fields import FIELDS
@@ -30,11 +28,6 @@ def fitted(sheet: Sheet, extent: Extent | None, size: tuple[int, int]) -> Extent
     return x - half * size[0], x + half * size[0], y - half * size[1], y + half * size[1]
 
 
-@cache
-def _palette(name: str) -> list[str]:
-    return [to_hex(colour) for colour in colormaps[name](np.linspace(0, 1, 255))]
-
-
 class Painter:
     """Code 0 is blank, and code n has the colour `palette[n - 1]`."""
 
@@ -51,12 +44,16 @@ class Painter:
         return base64.b64encode((codes * self.covered).astype(np.uint8).tobytes()).decode()
 
     def field(self, name: str, values: np.ndarray) -> dict[str, Any]:
-        colours, low, high = style_of(name, values, self.sheet.sweep.nyquist_velocity)
-        shares = (self._sampled(values) - low) / (high - low or 1)
-        codes = np.nan_to_num(1 + np.rint(shares.clip(0, 1) * 254))
-        units = self.sheet.volume.attrs_of(name).get("units", "1")
-        scale = {"low": low, "high": high, "units": "" if units == "1" else units}
-        return {"codes": self._text(codes), "palette": _palette(colours), "scale": scale}
+        attrs = self.sheet.volume.attrs_of(name)
+        scale, sampled = scale_of(name, values, self.sheet.sweep.nyquist_velocity, attrs), self._sampled(values)
+        palette = scale.palette
+        if scale.classes:
+            keys = list(zip(scale.classes, palette, strict=True))
+            return {"codes": self._text(np.nan_to_num(sampled).clip(0, len(keys))), "palette": palette, "keys": keys}
+        codes = np.nan_to_num(1 + np.rint(scale.shares(sampled) * (len(palette) - 1)))
+        ticks = list(zip(scale.ticks, scale.shares(np.array(scale.ticks)).tolist(), strict=True))
+        units = "" if attrs.get("units", "1") == "1" else attrs["units"]
+        return {"codes": self._text(codes), "palette": palette, "scale": {"ticks": ticks, "units": units}}
 
     def reasons(self) -> dict[str, Any]:
         sheet, flags = self.sheet, self._sampled(self.sheet.flags)

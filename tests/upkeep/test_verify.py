@@ -198,7 +198,7 @@ def test_the_commands(copy):
     (copy / STACK / "DZ/c.2.0.0.0").unlink()
     shown = dpqc("verify", copy, "--quick", "--workers", 0, status=1).stdout
     assert f"damaged: SIMA 2013-05-20T12:10:00Z: {STACK}/DZ/c.2.0.0.0 is missing" in shown
-    assert "redoes the marked" in dpqc("verify", copy, "--repair", "--workers", 0, status=1).stdout
+    assert "repeat your dpqc run" in dpqc("verify", copy, "--repair", "--workers", 0, status=1).stdout
     before = objects_of(copy)
     assert "would remove 2 volumes" in dpqc("remove", copy, "--start", "2013-05-20 12:05", "--dry-run").stdout
     assert "choose what" in dpqc("remove", copy, status=2).stderr

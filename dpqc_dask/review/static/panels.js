@@ -89,11 +89,13 @@ function coloured({ codes, palette }, count) {
 function legend({ palette, scale, keys }) {
   const painted = (made, background) => Object.assign(made.style, { background }) && made;
   if (!scale) return keys.map(([name, colour]) => element("span", { className: "key" }, painted(element("i"), colour), name));
-  const ticks = [0, 1, 2, 3, 4].map((quarter) => +(scale.low + ((scale.high - scale.low) * quarter) / 4).toPrecision(3));
-  return [
-    painted(element("div", { className: "bar" }), `linear-gradient(to right, ${palette.join()})`),
-    element("div", { className: "ticks" }, ...ticks.map((tick, index) => element("span", {}, `${tick} ${index === 4 ? scale.units : ""}`))),
-  ];
+  const tick = ([value, share]) => {
+    const made = element("span", {}, `${value}`.replace("-", "−"));
+    made.style.left = `${100 * share}%`;
+    return made;
+  };
+  const bar = painted(element("div", { className: "bar" }), `linear-gradient(to right, ${palette.join()})`);
+  return [element("div", { className: "scale" }, bar, element("span", {}, scale.units), element("div", { className: "ticks" }, ...scale.ticks.map(tick)))];
 }
 
 function rings([left, right, bottom, top]) {
