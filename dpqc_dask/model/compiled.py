@@ -24,7 +24,9 @@ class Deferred:
     """A function that numba gets when it is first needed, so that importing its module stays cheap."""
 
     def __init__(self, function: Any, build: Callable[[Any], Any]) -> None:
-        self.function, self._build, self._compiled = function, build, None
+        self.function, self._build = function, build
+        self._compiled: Any = None
+        self._helper: Any = None
         self.files = {function.__code__.co_filename}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -33,21 +35,31 @@ class Deferred:
     def compiled(self) -> Any:
         with _COMPILING:
             if self._compiled is None:
-                function, names = self.function, global_names(self.function.__code__)
-                helpers = {
-                    name: one
-                    for name, one in function.__globals__.items()
-                    if name in names and isinstance(one, Deferred)
-                }
-                twin = FunctionType(
-                    function.__code__, function.__globals__ | {name: one.compiled() for name, one in helpers.items()}
-                )
-                self.files.update(*(one.files for one in helpers.values()))
-                # numba's cache notices only changes to a function's own file, so its name carries those of its helpers.
-                stamps = [os.stat(file).st_mtime_ns for file in sorted(self.files - {function.__code__.co_filename})]
-                twin.__qualname__ += f"_{zlib.crc32(repr(stamps).encode()):08x}" if stamps else ""
-                self._compiled = self._build(twin)
+                self._compiled = self._build(self._twin())
             return self._compiled
+
+    def as_helper(self) -> Any:
+        """For other compiled functions. It needs no wrapper for Python, and no version for each constant argument."""
+        from numba.extending import register_jitable
+
+        if self._helper is None:
+            self._helper = register_jitable(error_model="numpy")(self._twin())
+        return self._helper
+
+    def _twin(self) -> FunctionType:
+        """The function, with helpers that numba can call."""
+        function, names = self.function, global_names(self.function.__code__)
+        helpers = {
+            name: one for name, one in function.__globals__.items() if name in names and isinstance(one, Deferred)
+        }
+        twin = FunctionType(
+            function.__code__, function.__globals__ | {name: one.as_helper() for name, one in helpers.items()}
+        )
+        self.files.update(*(one.files for one in helpers.values()))
+        # numba's cache notices only changes to a function's own file, so its name carries those of its helpers.
+        stamps = [os.stat(file).st_mtime_ns for file in sorted(self.files - {function.__code__.co_filename})]
+        twin.__qualname__ += f"_{zlib.crc32(repr(stamps).encode()):08x}" if stamps else ""
+        return twin
 
 
 def global_names(code: CodeType) -> set[str]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from . import scratch
 from .compiled import jit
 from .fields import FIELDS, REFLECTIVITIES
 from .flags import flag_attrs
@@ -39,6 +40,7 @@ class Coded:
 
     codes: np.ndarray
     table: np.ndarray
+    tiles: Mapping[tuple[int, ...], bytes] | None = None  # as a store holds these very gates, which spares compressing
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,11 +49,19 @@ class Coded:
 
 @jit
 def _look_up(codes: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
-    """Fill `values` from the codes, and with NaN beyond their end."""
+    """Fill `values` from the codes, and with NaN beyond their end.
+
+    Most rays end in a long run of one code. Finding and filling that uses vector instructions, unlike looking up.
+    """
     for ray in range(codes.shape[0]):
-        row, out = codes[ray], values[ray]
-        for gate in range(row.size):
-            out[gate] = table[row[gate]]
+        row, out, end = codes[ray], values[ray], np.int32(0)
+        if row.size:
+            last = row[row.size - 1]
+            for gate in range(row.size):
+                end = max(end, np.int32(0 if row[gate] == last else gate + 1))
+            for gate in range(np.uint32(end)):
+                out[gate] = table[row[gate]]
+            out[end : row.size] = table[last]
         out[row.size :] = np.nan
 
 
@@ -70,7 +80,7 @@ Gates = Coded | Sparse | np.ndarray
 def dense(gates: Gates, count: int | None = None) -> np.ndarray:
     """As floats, with NaN where the field is missing. Coded gates are padded to `count`."""
     if isinstance(gates, Coded):
-        values = np.empty((gates.shape[0], count or gates.shape[1]), np.float32)
+        values = scratch.empty((gates.shape[0], count or gates.shape[1]), np.float32)
         _look_up(gates.codes, gates.table, values)
         return values
     if isinstance(gates, Sparse):

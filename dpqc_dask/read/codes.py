@@ -21,6 +21,12 @@ def code_span(codes: np.ndarray, first: Any, last: Any) -> tuple[Any, Any]:
 
 
 @jit
+def blank_ends(codes: np.ndarray, lengths: np.ndarray) -> None:
+    for ray in range(lengths.size):
+        codes[ray, lengths[ray] :] = 0
+
+
+@jit
 def expand_sigmet_rays(words: np.ndarray, rays: np.ndarray) -> int:
     """Undo Sigmet's run-length coding into zeroed `rays` (data type, ray, word).
 

@@ -86,22 +86,33 @@ def _leave_out(field: "_Field", doubt: _Implausible) -> None:
 
 
 def phase_period(volume: Volume) -> float:
-    return period_from_span(_extremes(sweep.fields["PH"]) for sweep in volume.sweeps if "PH" in sweep.fields)
+    return period_from_span(_all_extremes([sweep.fields["PH"] for sweep in volume.sweeps if "PH" in sweep.fields]))
 
 
-def _extremes(gates: Gates) -> tuple[float, float]:
+def _all_extremes(fields: list[Gates]) -> list[tuple[float, float]]:
+    """Sweeps mostly share their table, which may have 65,536 values."""
+    tables = {id(gates.table): gates.table for gates in fields if isinstance(gates, Coded)}
+    spans = {key: _rising_span(table) for key, table in tables.items()}
+    return [_extremes(gates, spans[id(gates.table)] if isinstance(gates, Coded) else None) for gates in fields]
+
+
+def _rising_span(table: np.ndarray) -> np.ndarray | None:
+    """The first and last code with a value. None for signed codes, or a code for missing amid the others."""
+    known = np.flatnonzero(table == table)
+    unbroken = known.size and known[-1] - known[0] < known.size
+    return known[[0, -1]] if unbroken and not table[len(table) // 2] < table[len(table) // 2 - 1] else None
+
+
+def _extremes(gates: Gates, span: np.ndarray | None) -> tuple[float, float]:
     values = gates
     if isinstance(gates, Coded):
         from .codes import code_span
 
-        table = gates.table
-        known = np.flatnonzero(table == table)
-        unbroken = known.size and known[-1] - known[0] < known.size
-        if unbroken and not table[len(table) // 2] < table[len(table) // 2 - 1]:
-            low, high = code_span(gates.codes, *known[[0, -1]].astype(gates.codes.dtype))
-            values = table[low : high + 1]
-        else:  # signed codes, or a code for missing amid the others
-            values = table[np.flatnonzero(np.bincount(gates.codes.ravel()))]
+        if span is None:
+            values = gates.table[np.flatnonzero(np.bincount(gates.codes.ravel()))]
+        else:
+            low, high = code_span(gates.codes, *span.astype(gates.codes.dtype))
+            values = gates.table[low : high + 1]
     if not np.size(values):  # type: ignore[arg-type]
         return math.nan, math.nan
     return float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None))  # type: ignore[arg-type]
@@ -118,7 +129,7 @@ class _Field:
     high: float = math.nan
 
     def measure(self) -> None:
-        extremes = np.array([_extremes(sweep.fields[self.name]) for sweep in self.sweeps])
+        extremes = np.array(_all_extremes([sweep.fields[self.name] for sweep in self.sweeps]))
         self.low, self.high = float(np.fmin.reduce(extremes[:, 0])), float(np.fmax.reduce(extremes[:, 1]))
 
     def known(self) -> np.ndarray:

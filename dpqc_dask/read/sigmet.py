@@ -14,7 +14,7 @@ import numpy as np
 
 from ..model.errors import ReadError
 from ..model.volume import Coded, Gates, Grid, Sweep, Volume
-from .codes import CORRUPT, expand_sigmet_rays
+from .codes import CORRUPT, blank_ends, expand_sigmet_rays
 from .geometry import middle_angles, placeholder
 from .limits import check_bytes, check_shapes
 
@@ -169,9 +169,7 @@ def _read_sweep(
             continue
         body = rays[place, :, _RAY_HEADER_WORDS:]
         codes = (body if kind in _TWO_BYTE else body.view(np.uint8))[present, :gates]
-        lengths = rays[place, present, 4]
-        for ray in np.flatnonzero(lengths < gates):
-            codes[ray, lengths[ray] :] = 0
+        blank_ends(codes, rays[place, present, 4])
         fields[name] = Coded(codes, _table(kind, wavelength_cm, nyquist, single_prf_nyquist))
 
     angles = heads[present, :4] * (360 / 65536)

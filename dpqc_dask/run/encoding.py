@@ -12,7 +12,9 @@ import numpy as np
 
 from ..catalog.plan import Effective, Resolved
 from ..model.fields import FIELDS, field_bits, is_masked
+from ..model.first_compilation import compiling_in_turn
 from ..model.flags import FURTHER, MEASURES, ROWS
+from ..model.scratch import Scratch
 from ..model.version import package_version
 from ..model.volume import Coded, Grid, Sparse, Sweep, Volume
 from ..read import REVISIONS
@@ -26,6 +28,7 @@ from ..steps.rain.cautions import rain_cautions
 from ..steps.rh_level import count_rain, empty_rh_histogram, rh_columns
 from ..steps.scan import Scan, Verdict
 from ..steps.tally import count_further, count_gates, rain_weights, sum_rain
+from ..store.chunks import Tiles
 from ..store.layout import EXACT_PREFIX, MASK_PREFIX
 from ..store.packed_volume import PackedVolume, Part, Remarks, Row, describe, ray_tiles, seal
 from ..store.raw import codings_of
@@ -40,12 +43,14 @@ def warm_up(settings: list[Settings]) -> None:
     for own in (Settings.recorded(one.model_dump_json(exclude={"qc_clutter"})) for one in settings):
         if (key := tuple(step.name for step in own.active_steps)) not in _WARM:
             _WARM.add(key)
-            if own.runs("dealias"):
-                dealias.warm_up()
-            angles, gates = np.arange(4, dtype="f4"), Coded(np.ones((4, 8), "u1"), np.ones(256, "f4"))
+            angles, gates = np.arange(4, dtype="f4"), Coded(np.ones((4, 8), "u1"), np.full(256, 10, "f4"))
             fields: Any = dict.fromkeys(FIELDS, gates) | {"PH": Coded(np.ones((4, 8), "u2"), gates.table)}
             sweep = Sweep(Grid("ppi", 1, 1), 1, angles, angles, np.zeros(4, "M8[ms]"), 8, fields, nyquist_velocity=9)
-            pack_volume(Volume("", "", [sweep], altitude=0, start=datetime(2000, 1, 1)), Effective(Resolved(own)), {})
+            volume = Volume("", "", [sweep], altitude=0, start=datetime(2000, 1, 1))
+            with compiling_in_turn():
+                if own.runs("dealias"):
+                    dealias.warm_up()
+                pack_volume(volume, Effective(Resolved(own)), {})
 
 
 def judge_sweep(volume: Volume, sweep: Sweep, effective: Effective) -> Verdict:
@@ -70,14 +75,20 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
     steps = {step.name: Further(step.origin, step.attrs) for step in settings.active_steps if step.is_further}
     packers, lowest = _packers(volume, effective.columns() | origin, steps), volume.lowest_ppi()
     late, lost = [step for step in settings.active_steps if step.run_on_volume], LostRain()
-    for grid, sweeps in volume.by_grid().items():
-        packer, waiting = packers[grid], []
-        for sweep in sweeps:
+    scratch = Scratch(max(sweep.rays * sweep.gates for sweep in volume.sweeps))
+
+    def pack(sweep: Sweep, packer: _Packer) -> list[Verdict]:
+        with scratch.sweep():
             verdict = judge_sweep(volume, sweep, effective)
-            lost.add(verdict)
-            packer.count(sweep, verdict, sweep is lowest)
-            packer.add({name: values.data for name, values in verdict.fields.items()}, verdict, verdict.flags.data)
-            waiting += [for_volume_steps(verdict)] if late else []
+        lost.add(verdict)
+        packer.count(sweep, verdict, sweep is lowest)
+        fields = {name: values.data for name, values in verdict.fields.items()}
+        packer.add(fields, verdict, verdict.flags.data, _stored_tiles(sweep, verdict))
+        return [for_volume_steps(verdict)] if late else []
+
+    for grid, sweeps in volume.by_grid().items():
+        packer = packers[grid]
+        waiting = [verdict for sweep in sweeps for verdict in pack(sweep, packer)]
         finish_volume(waiting, settings)
         for index, verdict in enumerate(waiting):
             for step in late:
@@ -85,6 +96,15 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
     is_dual_pol = any({"DR", "RH", "PH"} & sweep.fields.keys() for sweep in volume.sweeps)
     cautions = rain_cautions(settings, volume.wavelength, effective.melting_level, is_dual_pol)
     return _sealed(volume, packers, lost.culprit, tuple(cautions))
+
+
+def _stored_tiles(sweep: Sweep, verdict: Verdict) -> dict[str, Tiles]:
+    """Of the fields that came from a raw store, and that the QC neither masks nor changes."""
+    return {
+        name: gates.tiles
+        for name, gates in sweep.fields.items()
+        if isinstance(gates, Coded) and gates.tiles is not None and verdict.fields[name] is verdict.scan.fields[name]
+    }
 
 
 def pack_raw(volume: Volume, columns: Row) -> PackedVolume:
@@ -208,7 +228,11 @@ class _Packer:
                 done["rain"] += rain
                 row["skipped_tests"][index] |= FURTHER * (index in done["skipped"])
 
-    def add(self, fields: dict[str, np.ndarray], verdict: Verdict | None, masking: np.ndarray) -> None:
+    def add(
+        self, fields: dict[str, np.ndarray], verdict: Verdict | None, masking: np.ndarray,
+        ready: Mapping[str, Tiles] | None = None,
+    ) -> None:  # fmt: skip
+        """`ready` has the tiles of fields that need no packing."""
         self.row["recorded_fields"][self.sweeps] = field_bits(fields)
         marks = {}
         if verdict:
@@ -217,6 +241,9 @@ class _Packer:
             marks |= {} if verdict.restored is None else {"qc_restored": verdict.restored.data}
         for name in (*fields, *marks):
             self.arrays.setdefault(name, {})  # it is stored even if it holds nothing
+        for name, tiles in (ready or {}).items():
+            self.arrays[name] |= {(self.sweeps, *place): data for place, data in tiles.items()}
+        fields = {name: values for name, values in fields.items() if name not in (ready or ())}
         for name, place, data in pack_sweep(fields, marks, masking):
             self.arrays[name][self.sweeps, *place] = data
         self.sweeps += 1

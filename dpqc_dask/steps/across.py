@@ -37,6 +37,9 @@ def ring(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     return np.concatenate((rays, rays, rays)), np.concatenate((turn - 360, turn, turn + 360)), spacing
 
 
+ring_of = ring.function  # for Python callers: NumPy sorts as fast, and numba takes seconds to compile that
+
+
 @jit
 def echo_ends(flags: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Copy the flags, and find where each ray's echo ends."""

@@ -18,6 +18,19 @@ def height_km(range_m: float, sine: float, altitude_m: float) -> float:
 
 
 @jit
+def count_below(rising: np.ndarray, limit: float, or_at: bool) -> int:
+    """As `np.searchsorted`, which numba takes half a second to compile for each type."""
+    low, high = 0, rising.size
+    while low < high:
+        middle = (low + high) // 2
+        if rising[middle] < limit or (or_at and rising[middle] == limit):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@jit
 def gates_below(range_m: np.ndarray, sine: float, altitude_m: float, top_km: float) -> tuple[int, int]:
     """The span of gates whose centre is strictly below a height.
 
@@ -28,7 +41,7 @@ def gates_below(range_m: np.ndarray, sine: float, altitude_m: float, top_km: flo
     if not (radius > 0 and room > 0):
         return 0, 0
     middle, half = -EARTH_KM * sine * 1000, math.sqrt(room) * 1000
-    return int(np.searchsorted(range_m, middle - half, side="right")), int(np.searchsorted(range_m, middle + half))
+    return count_below(range_m, middle - half, True), count_below(range_m, middle + half, False)
 
 
 @Kernel

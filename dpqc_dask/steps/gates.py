@@ -4,6 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
+from ..model.compiled import jit
 from .kernel import OUT, Core, Kernel, Number, RayFlags, RayValues, SweepValues
 
 
@@ -14,13 +15,17 @@ def calibrate(values: RayValues, offset: Number, out: Annotated[RayValues, OUT])
         out[gate] = np.rint((values[gate] + offset) * 1e5) / 1e5
 
 
+@jit
+def holds_any(values: np.ndarray) -> bool:
+    place = 0
+    while place < values.size and values[place] != values[place]:
+        place += 1
+    return place < values.size
+
+
 @Kernel
 def has_data(values: SweepValues, out: Annotated[np.ndarray, Core("b1"), OUT]) -> None:
-    out[0] = False
-    for value in values.flat:
-        if value == value:
-            out[0] = True
-            return
+    out[0] = holds_any(values.ravel())
 
 
 @Kernel

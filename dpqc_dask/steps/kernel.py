@@ -4,12 +4,13 @@ A kernel's annotations spell out each argument's type and core dimensions, and i
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Annotated, Any, NamedTuple, get_args
 
 import numpy as np
 
+from ..model import scratch
 from ..model.compiled import gufunc
 
 
@@ -42,7 +43,7 @@ class Kernel:
         ]
         types += [f"{core.dtype}[{':, ' * (len(core.dims) - 1)}::1]" for core in self.outputs]
         sides = (",".join(f"({','.join(core.dims)})" for core in side) for side in (self.inputs.values(), self.outputs))
-        self.gufunc = gufunc(function, ", ".join(types), "->".join(sides))
+        self.gufunc: Callable[..., Any] = gufunc(function, ", ".join(types), "->".join(sides))
 
     def __reduce__(self) -> Any:
         return _imported, (self.function.__module__, self.function.__name__)  # a dask graph carries no compiled code
@@ -76,6 +77,29 @@ class Kernel:
         )
 
 
+class SweepKernel(Kernel):
+    """A Python function that calls compiled ones a few times for each sweep.
+
+    As one gufunc it would be no faster, and numba would optimise all of those again, for ten seconds.
+    """
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self.gufunc = self._each_sweep
+
+    def _each_sweep(self, *arrays: np.ndarray) -> None:
+        outer = arrays[-1].shape[: arrays[-1].ndim - len(self.outputs[-1].dims)]
+        for sweep in np.ndindex(outer):
+            arguments = []
+            for array, core in zip(arrays, (*self.inputs.values(), *self.outputs), strict=True):
+                sizes = array.shape[: array.ndim - len(core.dims)]
+                places = zip(sweep[len(outer) - len(sizes) :], sizes, strict=True)
+                own = array[tuple(place * (size > 1) for place, size in places)]
+                # numba would compile once more for arrays that are read-only.
+                arguments.append(np.require(own, requirements="W") if core.dims else own.item())
+            self.function(*arguments)
+
+
 def _imported(module: str, name: str) -> Any:
     return getattr(import_module(module), name)
 
@@ -98,7 +122,7 @@ def _on_arrays(*arrays: Any, kernel: Kernel, names: tuple[str, ...], plain: Mapp
         loops.append(array.shape[: array.ndim - len(core.dims)])
         sizes.update(zip(core.dims, array.shape[len(loops[-1]) :], strict=True))
     outer = np.broadcast_shapes(*loops)
-    outputs = [np.empty((*outer, *(sizes[dim] for dim in core.dims)), core.dtype) for core in kernel.outputs]
+    outputs = [scratch.empty((*outer, *(sizes[dim] for dim in core.dims)), core.dtype) for core in kernel.outputs]
     with np.errstate(all="ignore"):  # comparing NaN sets the processor's flags
         kernel.gufunc(*inputs, *outputs)
     return tuple(outputs) if len(outputs) > 1 else outputs[0]

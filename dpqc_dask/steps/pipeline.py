@@ -80,8 +80,9 @@ def finish_volume(verdicts: list[Verdict], settings: StepSettings) -> None:
 def for_volume_steps(verdict: Verdict) -> Verdict:
     """Only what they read, so that a volume is never held whole as floats."""
     needs = {name for step in verdict.settings.active_steps if step.run_on_volume for name in step.needs}
-    fields = {name: verdict.fields[name] for name in needs & verdict.fields.keys()}
-    return Verdict(replace(verdict.scan, fields={}), verdict.settings, verdict.qc_height_km, fields, verdict.flags)
+    fields = {name: verdict.fields[name].copy() for name in needs & verdict.fields.keys()}  # out of the scratch memory
+    scan = replace(verdict.scan, fields={}, scores={})
+    return Verdict(scan, verdict.settings, verdict.qc_height_km, fields, verdict.flags.copy())
 
 
 def starting_reflectivity(scan: Scan, source: str) -> Any:

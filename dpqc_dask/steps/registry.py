@@ -1,7 +1,8 @@
 """The steps that there are, and the settings that follow from them."""
 
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import create_model
@@ -70,7 +71,7 @@ class StepSettings(StrictModel):
 
     @property
     def active_steps(self) -> list[Step]:
-        return [step for step in self.steps if self.runs(step.key)]
+        return list(_active_steps(_Same(self)))
 
     def warn_of_idle_limits(self) -> None:
         """A threshold of `auto`, or of a test that it replaces, might otherwise be set in vain, and silently.
@@ -96,6 +97,24 @@ class StepSettings(StrictModel):
         if melting_level_m != melting_level_m:
             return self.qc_height.km
         return melting_level_m / 1000 - self.qc_height.below_melting_km
+
+
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """Settings by their identity, since to hash them takes as long as to work out their steps."""
+
+    settings: StepSettings
+
+    def __hash__(self) -> int:
+        return id(self.settings)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.settings is self.settings
+
+
+@lru_cache(32)
+def _active_steps(same: _Same) -> tuple[Step, ...]:
+    return tuple(step for step in same.settings.steps if same.settings.runs(step.key))
 
 
 def with_tables(base: Any, steps: Sequence[Step]) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, is_masked
 from ..model.flags import BIT, FURTHER
 from ..model.volume import STARTS_FROM_ZT, Sweep, Volume
-from .gates import has_data, keep_passed
+from .gates import has_data, holds_any, keep_passed
 from .kernel import is_lazy
 
 if TYPE_CHECKING:
@@ -73,8 +73,10 @@ class Scan:
         """For each sweep, whether the field holds any value. One that is all missing was not recorded."""
         if name not in self._has:
             values = self.fields.get(name)
-            found = False if values is None else has_data(values=values, rays=self.rays)
-            self._has[name] = bool(found) if getattr(found, "shape", ()) == () and not is_lazy(found) else found
+            if values is not None and values.ndim == 2 and not is_lazy(values):  # xarray would cost more than the look
+                self._has[name] = holds_any(np.ascontiguousarray(values.values, np.float32).ravel())
+            else:
+                self._has[name] = False if values is None else has_data(values=values, rays=self.rays)
         return self._has[name]
 
     def records(self, name: str) -> Any:

@@ -43,7 +43,8 @@ def decode(data: bytes, array: Array, shape: Index, key: str) -> np.ndarray:
     if array.dtype == "string":
         # Most volumes share their settings, which would otherwise fill the memory.
         shared: dict[str, str] = {}
-        return np.array([shared.setdefault(text, text) for text in VLenUTF8().decode(plain)], object)
+        texts = VLenUTF8().decode(plain).tolist()
+        return np.fromiter(map(shared.setdefault, texts, texts), object, len(texts))
     return np.frombuffer(plain, array.numpy_dtype).reshape(shape)
 
 
@@ -106,8 +107,11 @@ def build_shard(array: Array, cell: Index, tiles: Tiles, content_id: int) -> byt
     return b"".join([_with_checksum(index.tobytes()), content_id.to_bytes(_ID_BYTES, "little", signed=True), *pieces])
 
 
-def read_sweep(stack: Folder, name: str, slot: int, content_id: int, sweep: int, shape: Index) -> np.ndarray:
-    """The packed values of one sweep, of (rays,) or (rays, gates) in all."""
+def read_sweep(
+    stack: Folder, name: str, slot: int, content_id: int, sweep: int, shape: Index,
+    tiles: dict[Index, bytes] | None = None,
+) -> np.ndarray:  # fmt: skip
+    """The packed values of one sweep, of (rays,) or (rays, gates) in all. `tiles` gets them as they are stored."""
     array = bulk_array(name)
     values = np.full(shape, array.fill, array.numpy_dtype)
     counts, index_bytes = _tiles_per_shard(array), head_bytes(array) - _ID_BYTES
@@ -132,9 +136,11 @@ def read_sweep(stack: Folder, name: str, slot: int, content_id: int, sweep: int,
         data = stack.read(key, first, stop) or b""
         for place in places:
             start, size = entries[tuple(place)].tolist()
-            tile = decode(data[start - first : start - first + size], array, array.tile, label)
-            corner = [(c * n + p) * t for c, n, p, t in zip(cell, counts[1:], place, array.tile[1:], strict=True)]
-            _paste(tile[inner % array.tile[0]], values, corner)
+            tile = decode(encoded := data[start - first : start - first + size], array, array.tile, label)
+            in_sweep = tuple(c * n + p for c, n, p in zip(cell, counts[1:], place, strict=True))
+            _paste(tile[inner % array.tile[0]], values, [p * t for p, t in zip(in_sweep, array.tile[1:], strict=True)])
+            if tiles is not None:
+                tiles[in_sweep] = encoded
     return values
 
 

@@ -8,7 +8,7 @@ import base64
 import json
 import zlib
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -83,6 +83,6 @@ def load_raw(raw: RawVolume, names: Collection[str] = FIELDS, sweeps: Collection
         for name in (name for bit, name in enumerate(FIELDS) if recorded >> bit & 1):
             gates = fields.get(EXACT_PREFIX + name, fields.get(name, np.empty((sweep.rays, 0), np.float32)))
             if isinstance(gates, Coded) and name in codings[sweep.grid]:
-                gates = Coded(gates.codes, _table(name, codings[sweep.grid][name]))
+                gates = replace(gates, table=_table(name, codings[sweep.grid][name]))
             sweep.fields[name] = gates
     return volume

@@ -62,6 +62,21 @@ def _pack_floats(values: np.ndarray, flags: np.ndarray, mask: int, ray: int, gat
     return held != 0
 
 
+@jit
+def _pack_bits(bits: np.ndarray, fill: int, ray: int, gate: int, tile: np.ndarray) -> tuple[bool, bool]:
+    """As `_pack_values`, for flags. Also tells whether any of them is 0."""
+    rays, gates = min(TILE[0], bits.shape[0] - ray), min(TILE[1], bits.shape[1] - gate)
+    blank, differs, lowest = np.uint16(fill), np.uint16(0), np.uint16(0xFFFF)
+    for row in range(rays):
+        own, out = bits[ray + row][gate : gate + gates], tile[row]
+        for place in range(own.size):
+            out[place] = own[place]
+            differs, lowest = np.uint16(differs | (own[place] ^ blank)), min(lowest, own[place])
+        out[gates:] = blank
+    tile[rays:] = blank
+    return differs != 0, lowest == 0
+
+
 def _corners(shape: Index) -> list[tuple[int, int]]:
     return [(ray, gate) for ray in range(0, shape[0], TILE[0]) for gate in range(0, shape[1], TILE[1])]
 
@@ -77,7 +92,7 @@ def pack_sweep(
     floats_tile = np.empty(TILE, "<f4")
     for ray, gate in _corners(flags.shape):
         place, window = (ray // TILE[0], gate // TILE[1]), np.s_[ray : ray + TILE[0], gate : gate + TILE[1]]
-        any_kept = flags[window].min() == 0
+        any_kept = _pack_bits(flags, 0, ray, gate, flags_tile)[1]
         for name, values in fields.items():
             if name not in FIELDS and values.dtype == np.float32:
                 mask = 0xFFFF if is_masked(name) else 0
@@ -97,7 +112,5 @@ def pack_sweep(
             if (any_kept or not mask) and _pack_values(values, flags, mask, 1 / field.step, ray, gate, values_tile):
                 yield name, place, encode(values_tile)
         for name, bits in marks.items():
-            if ((part := bits[window]) != BULK[name].fill).any():
-                flags_tile[:] = BULK[name].fill
-                flags_tile[: part.shape[0], : part.shape[1]] = part
+            if _pack_bits(bits, BULK[name].fill, ray, gate, flags_tile)[0]:
                 yield name, place, encode(flags_tile)

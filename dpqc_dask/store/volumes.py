@@ -10,12 +10,12 @@ import numpy as np
 
 from ..files.storage import Folder
 from ..model.errors import StoreError, UsageError
-from ..model.fields import FIELDS, field_bits, field_names
+from ..model.fields import FIELDS, field_bits, field_names, is_masked
 from ..model.flags import tests_in, widened
 from ..model.selection import Selection
 from ..model.times import iso
 from ..model.volume import PROVENANCE, SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
-from .chunks import read_sweep
+from .chunks import Index, Tiles, read_sweep
 from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, TABLES, Stack
 from .metadata import site_names
 from .packed_volume import Row, array_names, fold_confidences, further_steps, skipped_sweeps
@@ -31,9 +31,9 @@ def values_by_code(step: float) -> np.ndarray:
     return np.where(codes == MISSING, np.nan, codes / round(1 / step)).astype(np.float32)
 
 
-def unpacked(name: str, packed: np.ndarray) -> Gates:
+def unpacked(name: str, packed: np.ndarray, tiles: Tiles | None = None) -> Gates:
     if name in FIELDS:
-        return Coded(packed.view(np.uint16), values_by_code(FIELDS[name].step))
+        return Coded(packed.view(np.uint16), values_by_code(FIELDS[name].step), tiles)
     return packed.view("M8[ms]") if name == "ray_time" else packed
 
 
@@ -128,7 +128,8 @@ class StoredVolume:
         shapes |= {name: shape[:1] for name in stored if name in ("azimuth", "elevation", "ray_time", "ray_nyquist")}
 
         def read(name: str) -> Gates:
-            return unpacked(name, read_sweep(folder, name, slot, self.content_id, index, shapes[name]))
+            tiles = dict[Index, bytes]() if stack.is_raw and not is_masked(name) else None  # a run stores these again
+            return unpacked(name, read_sweep(folder, name, slot, self.content_id, index, shapes[name], tiles), tiles)
 
         arrays: dict[str, Any] = dict(zip(shapes, folder.each(read, shapes), strict=True))
         numbers: dict[str, Any] = {name: float(row[name][index]) for name in SWEEP_NUMBERS}

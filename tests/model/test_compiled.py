@@ -33,7 +33,7 @@ def test_broken_cache_files_are_compiled_again(tmp_path):
     assert run(tmp_path) == "4.0\n"
     for pattern, keep in (("*.nbi", 0), ("*.nbc", 100)):
         files = list(tmp_path.rglob(pattern))
-        assert len(files) >= 3
+        assert len(files) >= 2
         for path in files:
             os.truncate(path, keep)
         assert run(tmp_path) == "4.0\n"

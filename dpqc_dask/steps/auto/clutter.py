@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ...model.compiled import jit
-from ..across import ring
+from ..across import ring_of
 from ..beam import gates_below
 from .features import (
     DR_ALONG,
@@ -97,15 +97,14 @@ def rough_gates(
     return row_of[:count], gates[:count]
 
 
-@jit
 def rays_beside(angle: np.ndarray) -> np.ndarray:
     """For each ray, the five from two before it to two after it. -1 stands for one beyond a gap."""
-    order, angles, spacing = ring(angle)
-    count, beside = order.size // 3, np.full((angle.size, 5), -1, np.int32)
-    for place in range(count, 2 * count):
-        for step in range(-2, 3):
-            if abs(step) <= count and abs(angles[place + step] - angles[place]) < (abs(step) + 1.5) * spacing:
-                beside[order[place], step + 2] = order[place + step]
+    order, angles, spacing = ring_of(angle)
+    count, beside, steps = order.size // 3, np.full((angle.size, 5), -1, np.int32), np.arange(-2, 3)
+    places = np.arange(count, 2 * count)[:, None]
+    others = (places + steps).clip(0, order.size - 1)
+    near = (abs(steps) <= count) & (abs(angles[others] - angles[places]) < (abs(steps) + 1.5) * spacing)
+    beside[order[:count]] = np.where(near, order[others], -1)
     return beside
 
 

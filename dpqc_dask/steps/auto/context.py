@@ -10,7 +10,6 @@ JOINING = 0.0  # cells with better odds than this make up patches
 SPECK_PENALTY = 4.0  # for a patch without area; it fades to none at a full one
 
 
-@jit
 def in_context(
     odds: np.ndarray, rows: np.ndarray, places: np.ndarray, cells: np.ndarray, sizes: np.ndarray, follows: np.ndarray
 ) -> np.ndarray:
@@ -19,36 +18,42 @@ def in_context(
     `places` count the rays in order of angle, and `follows` says if one lies right beside the one before it.
     `sizes` are shares of a full patch.
     """
+    places, cells = places[rows], cells[rows]
+    grid = np.full((follows.size + 1, cells.max(initial=0) + 3), -1, np.int32)  # the last ray is empty
+    grid[places, cells + 1] = parents = np.arange(rows.size)
+    means, bounded = np.empty(rows.size, np.float32), odds[rows].clip(-SUREST, SUREST)
+    _weigh(bounded, places, cells, sizes[rows], follows, grid, parents, np.zeros(rows.size), means)
+    return means
+
+
+@jit
+def _weigh(
+    bounded: np.ndarray, places: np.ndarray, cells: np.ndarray, sizes: np.ndarray, follows: np.ndarray,
+    grid: np.ndarray, parents: np.ndarray, patches: np.ndarray, means: np.ndarray,
+) -> None:  # fmt: skip
     count = follows.size
-    grid = np.full((count + 1, cells.max() + 3 if cells.size else 0), -1, np.int32)  # the last ray is empty
-    for own, row in enumerate(rows):
-        grid[places[row], cells[row] + 1] = own
-    bounded = np.minimum(np.maximum(odds[rows], np.float32(-SUREST)), np.float32(SUREST))
-    means, parents = np.empty(rows.size, np.float32), np.arange(rows.size)
-    for own, row in enumerate(rows):
-        place, after = places[row], (places[row] + 1) % count
+    for own in range(means.size):
+        place, after = places[own], (places[own] + 1) % count
         total, members = np.float32(0), 0
         for ray in (
             (place - 1) % count if follows[place] else count,
             np.int64(place),
             after if follows[after] else count,
         ):
-            for cell in range(cells[row], cells[row] + 3):
+            for cell in range(cells[own], cells[own] + 3):
                 if grid[ray, cell] >= 0:
                     total, members = total + bounded[grid[ray, cell]], members + 1
         means[own] = total / members
-    for own, row in enumerate(rows):
+    for own in range(means.size):
         if means[own] > JOINING:
-            place = places[row]
+            place = places[own]
             for other in (
-                grid[place, cells[row]],
-                grid[(place - 1) % count if follows[place] else count, cells[row] + 1],
+                grid[place, cells[own]],
+                grid[(place - 1) % count if follows[place] else count, cells[own] + 1],
             ):
                 if other >= 0 and means[other] > JOINING:
                     parents[root(parents, own)] = root(parents, other)
-    patches = np.zeros(rows.size)
-    for own, row in enumerate(rows):
-        patches[root(parents, own)] += sizes[row]
-    for own in range(rows.size):
+    for own in range(means.size):
+        patches[root(parents, own)] += sizes[own]
+    for own in range(means.size):
         means[own] -= SPECK_PENALTY * (1 - min(patches[root(parents, own)], 1) * (means[own] > JOINING))
-    return means

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
+from ...model import scratch
 from ...model.compiled import jit
-from ..across import ring
-from ..beam import height_km
+from ..across import ring_of
+from ..beam import count_below, height_km
 
 CELL_M = 1000.0
 LAG_M = 250.0  # textures compare gates this far apart, where the grid allows
@@ -147,25 +148,25 @@ def _sum_along(
         lengths[row] = stop - start
 
 
-@jit
 def _above_noise(cells: np.ndarray, peaks: np.ndarray, range_m: np.ndarray, length: int) -> np.ndarray:
     """In dB, roughly: the faintest cells of the sweep, at a common range, stand for the noise."""
-    fading = 20 * np.log10(np.maximum(range_m[::length], NEAR_M) / 100_000)
-    signal, counts = np.empty(cells.size, np.float32), np.zeros(256, np.int64)
-    for row in range(cells.size):
-        signal[row] = peaks[row] - fading[cells[row]]
-        counts[int(min(max(signal[row] + 100, 0), 255))] += 1
-    return signal - np.float32(np.searchsorted(np.cumsum(counts), FAINTEST_SHARE * cells.size) - 100)
+    fading = 20 * np.log10(np.maximum(range_m[::length].astype(float), NEAR_M) / 100_000)
+    signal = (peaks - fading[cells]).astype(np.float32)
+    counts = np.bincount((signal.astype(float) + 100).clip(0, 255).astype(np.intp), minlength=256)
+    return np.asarray(signal - np.float32(np.searchsorted(counts.cumsum(), FAINTEST_SHARE * cells.size) - 100))
 
 
 @jit
 def _runs(cells: np.ndarray, peaks: np.ndarray, ends: np.ndarray, tops: np.ndarray) -> None:
     """For each cell of a ray, where its unbroken run of strong or of weak echo ends, and the peak of that."""
-    start = 0
+    start, top = 0, np.float32(-np.inf)
     for row in range(cells.size):
+        top = max(top, peaks[row])
         joins = row + 1 < cells.size and cells[row + 1] == cells[row] + 1
         if not (joins and (peaks[row] >= STRONG_DBZ) == (peaks[row + 1] >= STRONG_DBZ)):
-            ends[start : row + 1], tops[start : row + 1], start = cells[row], peaks[start : row + 1].max(), row + 1
+            for member in range(start, row + 1):
+                ends[member], tops[member] = cells[row], top
+            start, top = row + 1, np.float32(-np.inf)
 
 
 @jit
@@ -178,19 +179,37 @@ def _strength(dbz: float) -> float:
     return min(max(dbz, -10), 70) / 70
 
 
-@jit
 def describe_cells(
     cz: np.ndarray, dr: np.ndarray, rh: np.ndarray, ph: np.ndarray, vr: np.ndarray, angle: np.ndarray,
     elevation: np.ndarray, range_m: np.ndarray, period: float, gain: float, least_dbz: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """The ray, the place on it and a column of features, for cells that reach `least_dbz`. A lacking field is empty."""
-    rays, angles, spacing = ring(angle)
+    rays, angles, spacing = ring_of(angle)
     count, length = rays.size // 3, gates_per_cell(range_m)
-    gate_m = range_m[1] - range_m[0] if range_m.size > 1 else CELL_M
-    lag, width = max(1, round(LAG_M / gate_m)), -(-range_m.size // length)
-    cells, peaks = np.empty(count * width, np.int32), np.empty(count * width, np.float32)
-    sums, firsts = np.empty((count * width, SUMS), np.int32), np.zeros(count + 1, np.int64)
-    lacking = np.full(range_m.size, np.nan, np.float32)
+    gate_m = float(range_m[1] - range_m[0]) if range_m.size > 1 else CELL_M
+    lag, room = max(1, round(LAG_M / gate_m)), count * -(-range_m.size // length)
+    cells, peaks, sums = np.empty(room, np.int32), np.empty(room, np.float32), np.empty((room, SUMS), np.int32)
+    firsts, lacking = np.zeros(count + 1, np.int64), np.full(range_m.size, np.nan, np.float32)
+    _sum_rays(cz, dr, rh, ph, vr, lacking, rays, angles, spacing, period, gain, length, lag, cells, sums, peaks, firsts)
+    cells, peaks = cells[: firsts[count]], peaks[: firsts[count]]
+    chosen = np.flatnonzero(peaks >= np.float32(least_dbz))
+    bounds, signal = np.searchsorted(chosen, firsts), _above_noise(cells, peaks, range_m, length)[chosen]
+    features, own_cells = scratch.empty((FEATURES, chosen.size), np.float32), cells[chosen]
+    _describe(
+        rays, angles, spacing, elevation, range_m, gate_m, length, lag, cells, sums, firsts, chosen, bounds, own_cells,
+        peaks[chosen], signal, features,
+    )  # fmt: skip
+    return np.repeat(rays[:count].astype(np.int32), np.diff(bounds)), own_cells, features
+
+
+@jit
+def _sum_rays(
+    cz: np.ndarray, dr: np.ndarray, rh: np.ndarray, ph: np.ndarray, vr: np.ndarray, lacking: np.ndarray,
+    rays: np.ndarray, angles: np.ndarray, spacing: float, period: float, gain: float, length: int, lag: int,
+    cells: np.ndarray, sums: np.ndarray, peaks: np.ndarray, firsts: np.ndarray,
+) -> None:  # fmt: skip
+    """`firsts` gets the row at which each ray's cells begin."""
+    count = rays.size // 3
     for place in range(count):
         ray, first = rays[place], firsts[place]
         follows = angles[count + place] - angles[count + place - 1] < 2.5 * spacing
@@ -200,10 +219,15 @@ def describe_cells(
             gain, length, lag, cells[first:], sums[first:], peaks[first:],
         )  # fmt: skip
 
-    chosen = np.flatnonzero(peaks[: firsts[count]] >= np.float32(least_dbz))
-    signal = _above_noise(cells[: firsts[count]], peaks, range_m, length)
-    bounds = np.searchsorted(chosen, firsts)
-    features, ray_of = np.empty((FEATURES, chosen.size), np.float32), np.empty(chosen.size, np.int32)
+
+@jit
+def _describe(
+    rays: np.ndarray, angles: np.ndarray, spacing: float, elevation: np.ndarray, range_m: np.ndarray, gate_m: float,
+    length: int, lag: int, cells: np.ndarray, sums: np.ndarray, firsts: np.ndarray, chosen: np.ndarray,
+    bounds: np.ndarray, chosen_cells: np.ndarray, peaks: np.ndarray, signal: np.ndarray, features: np.ndarray,
+) -> None:  # fmt: skip
+    """`bounds` divides the `chosen` rows among the rays. `peaks` and `signal` are of those rows alone."""
+    count, width = rays.size // 3, -(-range_m.size // length)
     columns, running = np.zeros((len(BOXES), width * SUMS), np.int32), np.empty((width + 1) * SUMS, np.int32)
     box, areas, own = (
         np.empty((SUMS, width), np.int32),
@@ -217,7 +241,8 @@ def describe_cells(
         if not rows.size:
             continue
         centre, sine = angles[count + place], math.sin(math.radians(elevation[rays[place]]))
-        own_cells, own_peaks, own_areas = cells[rows], peaks[rows], areas[: rows.size]
+        first_row, own_areas = bounds[place], areas[: rows.size]
+        own_cells, own_peaks = chosen_cells[first_row : first_row + rows.size], peaks[first_row : first_row + rows.size]
         for row in range(rows.size):
             for kind in range(SUMS):
                 box[kind, row] = sums[rows[row], kind]
@@ -226,7 +251,7 @@ def describe_cells(
         for size in range(1, len(BOXES)):
             # A quarter of a ray more, so that the antenna's jitter does not decide which rays are in.
             reach = min(max(BOXES[size][0], size * spacing) + spacing / 4, 90.0)
-            low, high = np.searchsorted(angles, centre - reach), np.searchsorted(angles, centre + reach)
+            low, high = count_below(angles, centre - reach, False), count_below(angles, centre + reach, False)
             for sign, first, last in (
                 (-1, edges[size, 0], min(low, edges[size, 1])),
                 (1, max(low, edges[size, 1]), high),
@@ -237,7 +262,8 @@ def describe_cells(
             edges[size, 0], edges[size, 1] = low, high
             half = max(size, round(BOXES[size][1] * 1000 / (gate_m * length)))
             _sum_along(columns[size], own_cells, half, running, box, own_areas)
-            own_areas *= np.float32(UNIT * (high - low))
+            for row in range(rows.size):
+                own_areas[row] *= np.float32(UNIT * (high - low))
             _write_means(box, own_areas, size * PER_BOX, own)
             for row in range(rows.size if size == 2 else 0):
                 own[WITH_PH, row], own[WITH_DR, row] = box[PH_PAIRS, row] > 0, box[DR_PAIRS, row] > 0
@@ -247,10 +273,9 @@ def describe_cells(
             own[HEIGHT, row], own[RUN_TOP, row] = _height(slant, sine), _height(range_m[run_ends[row] * length], sine)
             own[RANGE, row] = math.sqrt(min(max(slant, 0.0), 300_000.0) / 300_000)
             own[PEAK, row], own[RUN_PEAK, row] = _strength(own_peaks[row]), _strength(run_peaks[row])
-            own[SIGNAL, row], own[LAG, row] = min(max(signal[rows[row]], 0), 30) / 30, min(lag * gate_m / 1000, 1.0)
+            own[SIGNAL, row] = min(max(signal[first_row + row], 0), 30) / 30
+            own[LAG, row] = min(lag * gate_m / 1000, 1.0)
         for feature in range(FEATURES):
             target = features[feature, bounds[place] :]
             for row in range(rows.size):
                 target[row] = own[feature, row]
-        ray_of[bounds[place] : bounds[place + 1]] = rays[place]
-    return ray_of, cells[chosen], features

@@ -11,9 +11,7 @@ _BINS, _BIN = 200, 0.001
 
 
 @jit
-def rh_gain(cz: np.ndarray, rh: np.ndarray) -> float:
-    """The factor for a sweep's RH. It is 1 unless the sweep has steady echo whose RH is low."""
-    counts = np.zeros(_BINS, np.int64)
+def _count_steady(cz: np.ndarray, rh: np.ndarray, counts: np.ndarray) -> None:
     for ray in range(rh.shape[0]):
         dbz, own, run, end = cz[ray], rh[ray], 0, np.int32(0)
         for gate in range(dbz.size):
@@ -23,8 +21,11 @@ def rh_gain(cz: np.ndarray, rh: np.ndarray) -> float:
             run = (run + 1) * steady
             if run >= IN_A_ROW:
                 counts[int(min((own[gate] - LOWEST_RH) / _BIN, _BINS - 1))] += 1
-    total, below, top = counts.sum(), 0, 0
-    while 4 * (below + counts[top]) < 3 * total:
-        below, top = below + counts[top], top + 1
-    level = LOWEST_RH + (top + 0.5) * _BIN
+
+
+def rh_gain(cz: np.ndarray, rh: np.ndarray) -> float:
+    """The factor for a sweep's RH. It is 1 unless the sweep has steady echo whose RH is low."""
+    _count_steady(cz, rh, counts := np.zeros(_BINS, np.int64))
+    total = counts.sum()
+    level = LOWEST_RH + (int(np.searchsorted(4 * counts.cumsum(), 3 * total)) + 0.5) * _BIN
     return USUAL_TOP / level if total >= FEWEST_GATES and level < LOW_TOP else 1.0
