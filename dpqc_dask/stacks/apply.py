@@ -1,7 +1,7 @@
 """`apply_qc`: the quality control for xarray objects."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib.metadata import version
 from typing import Any, TypeVar
@@ -85,6 +85,7 @@ def apply_qc(
     results: dict[str, xr.Dataset] = {}
     judged: dict[str, list[Judged]] = {}
     cautions: dict[str, None] = {}
+    resolve = cache(partial(_resolved, settings, profile, loaded))
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             warn("these data have been quality controlled before, and any calibration of DR is in them")
@@ -105,7 +106,7 @@ def apply_qc(
             known["number"] = int(named.group(1))  # xradar's sweep_number is the file's own, which may start anywhere
         known["facts"] = facts_of(sweep, top) if CHECKSUM in sweep.attrs else {}
         known["wavelength"] = known["facts"].get("wavelength", _wavelength(sweep, top))
-        resolved = _settings_of(sweep, known["facts"], settings, profile, loaded)
+        resolved = _settings_of(sweep, known["facts"], resolve)
         reach = settings.max_range_km if settings else None
         if reach and not (range_in_metres(sweep) <= np.float32(reach * 1000)).any():
             raise UsageError("the data hold no gates within max_range_km")
@@ -168,30 +169,24 @@ def _with_radar(sweep: xr.Dataset, settings: Settings | None, altitude: float | 
 
 
 def _settings_of(
-    sweep: xr.Dataset,
-    facts: Mapping[str, Any],
-    given: Settings | None,
-    profile: str | None,
-    plugins: tuple[Shipped, ...],
+    sweep: xr.Dataset, facts: Mapping[str, Any], resolve: Callable[[Any, bool], Resolved]
 ) -> list[Resolved]:
     """For each volume of a stack, or for a sweep."""
     if "settings" in sweep.variables and set(sweep["settings"].dims) <= {"time"}:
         texts = np.broadcast_to(sweep["settings"].values, sweep.sizes.get("time", 1)).tolist()
     else:
         texts = [facts.get("settings")] * (sweep.sizes.get("time", 1) if "ray_time" in sweep.variables else 1)
-    if given is None and "qc_flags" in sweep:
+    is_judged = "qc_flags" in sweep
+    return [resolve(text, is_judged) for text in texts]
+
+
+def _resolved(
+    given: Settings | None, profile: str | None, plugins: tuple[Shipped, ...], text: Any, is_judged: bool
+) -> Resolved:
+    if given is None and is_judged:
         given = as_settings(None, plugins)
-
-    @cache
-    def resolve(text: Any) -> Resolved:
-        own = (
-            settings_for(text, given, plugins)
-            if text and isinstance(text, str)
-            else given or as_settings(None, plugins)
-        )
-        return Resolved(own if profile is None else own.updated({"profile": profile}))
-
-    return list(map(resolve, texts))
+    own = settings_for(text, given, plugins) if text and isinstance(text, str) else given or as_settings(None, plugins)
+    return Resolved(own if profile is None else own.updated({"profile": profile}))
 
 
 def _warn_of_shifted_rays(sweeps: Mapping[str, xr.Dataset], origins: Mapping[str, str]) -> None:

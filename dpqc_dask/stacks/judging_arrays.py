@@ -16,7 +16,6 @@ from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, widened
 from ..model.sites import site_id
 from ..model.volume import variable_attrs
 from ..read.conform import range_in_metres
-from ..settings import Settings
 from ..steps.kernel import is_lazy
 from ..steps.pipeline import finish_volume, judge
 from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
@@ -40,6 +39,7 @@ class Judged(NamedTuple):
 
     sweep: xr.Dataset
     verdict: Verdict
+    resolved: Resolved
 
 
 def judge_arrays(
@@ -53,9 +53,7 @@ def judge_arrays(
     pieces, start = [], 0
     for own, run in groupby(resolved):
         times = slice(start, start := start + len(list(run)))
-        pieces.append(
-            _judge_one(sweep if times == slice(0, len(resolved)) else sweep.isel(time=times), own.settings, known)
-        )
+        pieces.append(_judge_one(sweep if times == slice(0, len(resolved)) else sweep.isel(time=times), own, known))
     return pieces
 
 
@@ -76,7 +74,7 @@ def result_of(pieces: list[Judged], given: xr.Dataset, root: xr.Dataset) -> xr.D
     if before is None:
         return result.assign_attrs(settings_id="")
     volume, found = before
-    effective = Effective(Resolved(settings), volume.attrs["melting_level"], volume.attrs["sounding"])
+    effective = Effective(pieces[0].resolved, volume.attrs["melting_level"], volume.attrs["sounding"])
     result.attrs |= qc_labels(effective) | {TALLY: as_text({"steps": step_origins(settings)})}
     made = [*pieces[0].verdict.fields, *FLAGS]
     if found.checksum and (
@@ -89,7 +87,7 @@ def result_of(pieces: list[Judged], given: xr.Dataset, root: xr.Dataset) -> xr.D
 
 def finish_volumes(pieces: list[Judged]) -> None:
     together: dict[object, list[Verdict]] = {}
-    for sweep, verdict in pieces:
+    for sweep, verdict, _ in pieces:
         grid = verdict.scan.is_rhi, *verdict.scan.range.values[:2].tolist()
         together.setdefault(id(verdict) if "sweep" in sweep.dims else grid, []).append(verdict)
     for verdicts in together.values():
@@ -106,8 +104,8 @@ def _joined(pieces: list[Judged]) -> xr.Dataset:
     )
 
 
-def _judge_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) -> Judged:
-    scan = _scan(sweep, known)
+def _judge_one(sweep: xr.Dataset, resolved: Resolved, known: Mapping[str, Any]) -> Judged:
+    scan, settings = _scan(sweep, known), resolved.settings
     melting_level = sweep.variables.get("melting_level", xr.Variable((), known["facts"].get("melting_level", math.nan)))
     qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
     if settings.cz.source != "auto" and "recorded_fields" in sweep:
@@ -120,10 +118,10 @@ def _judge_one(sweep: xr.Dataset, settings: Settings, known: Mapping[str, Any]) 
             dask="parallelized",
             output_dtypes=[float],
         )
-    return Judged(sweep, judge(scan, settings, qc_height))
+    return Judged(sweep, judge(scan, settings, qc_height), resolved)
 
 
-def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
+def _result(sweep: xr.Dataset, verdict: Verdict, resolved: Resolved) -> xr.Dataset:
     scan, settings, qc_height = verdict.scan, verdict.settings, verdict.qc_height_km
     tests = further_tests(settings)
     fields = {step.name: step.attrs for step in settings.steps if step.attrs}
@@ -142,7 +140,7 @@ def _result(sweep: xr.Dataset, verdict: Verdict) -> xr.Dataset:
         results[FOLD_CONFIDENCE] = (xr.Variable((), 0.0) + verdict.fold_confidence).astype(np.float32)
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
     if "settings" not in sweep.variables:
-        sweep = sweep.assign_attrs(settings=Resolved(settings).text)
+        sweep = sweep.assign_attrs(settings=resolved.text)
     others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
     return xr.Dataset(
         results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs

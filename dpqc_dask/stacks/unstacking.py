@@ -20,6 +20,7 @@ from ..model.flags import BIT, DEALIAS_SKIPPED, FOLD_CONFIDENCE, TESTS, flag_dty
 from ..model.volume import PROVENANCE, SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Grid, Sweep, Volume, dense
 from ..read.conform import range_in_metres
 from ..read.geometry import even_grid, median_angle, number_sweeps
+from ..steps.kernel import is_lazy
 from ..store.layout import EXACT_PREFIX, MASK_PREFIX
 from .checksums import Checksum, from_text, parsed_checksum
 from .form import CHECKSUM, FLAGS, LABELS, TALLY
@@ -151,7 +152,7 @@ class Unstacker:
             dims = (*(dim for dim in outer if dim in variable.dims), *inner)
             if variable.dims != dims:
                 variable = variable.set_dims({dim: data.sizes[dim] for dim in dims})
-            if variable.chunks is None:  # a copy of the labels, which may be edited in place before a task runs
+            if not is_lazy(variable):  # a copy of the labels, which may be edited in place before a task runs
                 variable = xr.Variable(dims, variable.values if inner else variable.values.copy())
             elif form.is_padded and (extraction := extraction_of(variable.data)) and dims[0] == "time":
                 self.untouched[name] = extraction
@@ -163,13 +164,13 @@ class Unstacker:
 
     @property
     def is_lazy(self) -> bool:
-        return any(variable.chunks is not None for variable in self.variables.values())
+        return any(map(is_lazy, self.variables.values()))
 
     def graph(self) -> tuple[HighLevelGraph, set[str]]:
         """All that the tasks depend on, and the names of its last layers."""
         graphs = {own.pieces.name: own.pieces.graph for own in self.untouched.values()}
         for name, variable in self.variables.items():
-            if variable.chunks is not None and name not in self.untouched:
+            if is_lazy(variable) and name not in self.untouched:
                 graphs[variable.data.name] = variable.data.dask
         return HighLevelGraph.merge(*graphs.values()), set(graphs)
 
@@ -184,7 +185,7 @@ class Unstacker:
                 first = Place(own.pieces.grid, volume, sweeps[0] if swept else -1)
                 places = tuple(inputs.setdefault(key, len(inputs)) for key in keys)
                 plan[name] = _Untouched(own.name, first, places, tuple(same) if name == CHECKSUM else ())
-            elif variable.chunks is None:
+            elif not is_lazy(variable):
                 plan[name] = [variable.data[(volume,) * timed + (sweep,) * swept] for sweep in sweeps]
             else:
                 split, rest = swept and len(variable.chunksizes["sweep"]) > 1, (0,) * (variable.ndim - timed - swept)

@@ -4,6 +4,9 @@ Neighbours are found by angle, never by index, so north, sector edges, gaps and 
 special cases. Counts are packed four to a uint64, so that one addition moves four running sums.
 """
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
 from ..model.compiled import jit
@@ -37,7 +40,14 @@ def ring(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     return np.concatenate((rays, rays, rays)), np.concatenate((turn - 360, turn, turn + 360)), spacing
 
 
-ring_of = ring.function  # for Python callers: NumPy sorts as fast, and numba takes seconds to compile that
+def ring_of(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """`ring` for Python callers, since numba takes seconds to compile a sort. The arrays are shared."""
+    return _ring_of(np.asarray(angle, np.float32).tobytes())
+
+
+@lru_cache(4)
+def _ring_of(angles: bytes) -> Any:
+    return ring.function(np.frombuffer(angles, np.float32))
 
 
 @jit

@@ -5,7 +5,8 @@ from typing import Annotated
 import numpy as np
 
 from ..model.compiled import jit
-from .kernel import OUT, Core, Kernel, Number, RayFlags, RayValues, SweepValues
+from ..model.flags import FURTHER
+from .kernel import OUT, Core, Kernel, Number, RayFlags, RayMask, RayValues, SweepValues
 
 
 @Kernel
@@ -32,3 +33,14 @@ def has_data(values: SweepValues, out: Annotated[np.ndarray, Core("b1"), OUT]) -
 def keep_passed(values: RayValues, flags: RayFlags, out: Annotated[RayValues, OUT]) -> None:
     for gate in range(values.size):
         out[gate] = np.float32(np.nan) if flags[gate] else values[gate]
+
+
+@Kernel
+def flag_further(
+    flags: RayFlags, failed: RayMask, out: Annotated[RayFlags, OUT], removed: Annotated[RayMask, OUT]
+) -> None:
+    """Of the gates that are still kept."""
+    for gate in range(flags.size):
+        removed[gate] = failed[gate] & (flags[gate] == 0)
+    for gate in range(flags.size):
+        out[gate] = flags[gate] | np.uint16(FURTHER if removed[gate] else 0)

@@ -21,6 +21,7 @@ class Core(NamedTuple):
 
 RayValues = Annotated[np.ndarray, Core("f4", ("range",))]
 RayFlags = Annotated[np.ndarray, Core("u2", ("range",))]
+RayMask = Annotated[np.ndarray, Core("b1", ("range",))]
 SweepValues = Annotated[np.ndarray, Core("f4", ("ray", "range"))]
 SweepFlags = Annotated[np.ndarray, Core("u2", ("ray", "range"))]
 Angles = Annotated[np.ndarray, Core("f4", ("ray",))]
@@ -61,14 +62,20 @@ class Kernel:
             return [rays if dim == "ray" else dim for dim in core.dims]
 
         cores = [named(self.inputs[name]) for name in labelled]
+        plain = {name: value for name, value in arguments.items() if name not in labelled}
+        if (outer := _shared_loop(list(labelled.values()), cores)) is not None:
+            arrays = _on_arrays(
+                *(own.data for own in labelled.values()), kernel=self, names=tuple(labelled), plain=plain
+            )
+            if len(self.outputs) == 1:
+                return xr.Variable((*outer, *named(self.outputs[0])), arrays)
+            return tuple(
+                xr.Variable((*outer, *named(core)), own) for core, own in zip(self.outputs, arrays, strict=True)
+            )
         return xr.apply_ufunc(
             _on_arrays,
             *map(unsplit, labelled.values(), cores),
-            kwargs={
-                "kernel": self,
-                "names": tuple(labelled),
-                "plain": {n: arguments[n] for n in arguments if n not in labelled},
-            },
+            kwargs={"kernel": self, "names": tuple(labelled), "plain": plain},
             input_core_dims=cores,
             output_core_dims=list(map(named, self.outputs)),
             dask="parallelized",
@@ -98,6 +105,21 @@ class SweepKernel(Kernel):
                 # numba would compile once more for arrays that are read-only.
                 arguments.append(np.require(own, requirements="W") if core.dims else own.item())
             self.function(*arguments)
+
+
+def _shared_loop(variables: list[Any], cores: list[list[str]]) -> tuple[str, ...] | None:
+    """The outer dimensions, if the arrays are in memory and NumPy broadcasts them as xarray would.
+
+    Then `apply_ufunc` has nothing to arrange, and on a small sweep it costs as much as a kernel.
+    """
+    loops = []
+    for variable, core in zip(variables, cores, strict=True):
+        cut = variable.ndim - len(core)
+        if type(variable.data) is not np.ndarray or cut < 0 or list(variable.dims[cut:]) != core:
+            return None
+        loops.append(variable.dims[:cut])
+    outer: tuple[str, ...] = max(loops, key=len, default=())
+    return outer if loops and all(own == outer[len(outer) - len(own) :] for own in loops) else None
 
 
 def _imported(module: str, name: str) -> Any:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, is_masked
-from ..model.flags import BIT, FURTHER
+from ..model.flags import BIT
 from ..model.volume import STARTS_FROM_ZT, Sweep, Volume
-from .gates import has_data, holds_any, keep_passed
+from .gates import flag_further, has_data, holds_any, keep_passed
 from .kernel import is_lazy
 
 if TYPE_CHECKING:
@@ -130,10 +130,9 @@ class Verdict:
 
     def remove(self, name: str, failed: xr.Variable) -> None:
         """For a test without a bit of its own, which judges the gates that are still kept."""
-        self.further[name] = failed = failed & (self.flags == 0)
-        self.flags = self.flags | failed * np.uint16(FURTHER)
+        self.flags, self.further[name] = flag_further(flags=self.flags, failed=failed)
         if self.restored is not None:
-            self.restored = self.restored * ~failed
+            self.restored = self.restored * ~self.further[name]
 
     @property
     def wavelength_m(self) -> Any:

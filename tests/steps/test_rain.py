@@ -151,6 +151,14 @@ def test_real_files_give_physical_values(prefix):
         assert not (sweep["RR"].where(sweep["RM"].isin([5, 6])) > 150).any()
 
 
+def test_gates_that_are_kept_without_reflectivity_get_no_rain_fields():
+    settings = UNTESTED.updated({"no_echo.enabled": False})
+    result = rained(settings=settings, DZ=np.where(KM < 25, 45.0, np.nan), DR=1.3, PH=60 + 2 * KM)
+    assert (result["qc_flags"] == 0).all()
+    assert result["KC"].values[0, 20:80] == pytest.approx(1, abs=0.1)
+    assert not any(result[name][:, KM >= 25].count() for name in FIELDS)
+
+
 def test_the_band_is_never_guessed():
     with pytest.warns(DpqcWarning, match="band is not known.*radar.wavelength_cm"):
         unknown = rained(np.nan)

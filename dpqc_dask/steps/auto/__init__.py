@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.fields import SCORE
 from ...model.strict import any_case, says
-from ..kernel import OUT, Core, Kernel, Number, RayValues
+from ..kernel import OUT, Kernel, Number, RayMask, RayValues
 from ..scan import Verdict
 from ..step import ByProfile, Panel, Share, Step, Switched
 from . import network
@@ -40,13 +40,15 @@ def scores(verdict: Verdict) -> Any:
     with_weak = settings.runs(SCORE) or not settings.cz.enabled or settings.cz.min < STRONG_DBZ
     key = settings.cz.source, settings.calibration, settings.unfold.period, settings.auto.weights, with_weak
     if key not in scan.scores:  # `whatif` judges one scan many times
-        angle, melting_level = scan.scan_angle + 0 * scan.azimuth + 0 * scan.elevation, scan.facts.get("melting_level")
-        weights = network.shipped(settings.auto.weights)
+        weights, melting_level = network.shipped(settings.auto.weights), scan.facts.get("melting_level")
+        azimuth, elevation = scan.azimuth, scan.elevation
+        if azimuth.dims != elevation.dims:  # one of them is given once for all rays
+            azimuth, elevation = azimuth + 0 * elevation, elevation + 0 * azimuth
         scan.scores = {
             key: score_gates(
                 cz=fields["CZ"], **{name.lower(): fields.get(name, fields["CZ"]) for name in READS},
-                has=sum((name in fields) << bit for bit, name in enumerate(READS)), angle=angle,
-                elevation=scan.elevation + 0 * angle, range_m=scan.range, altitude_m=scan.altitude, with_weak=with_weak,
+                has=sum((name in fields) << bit for bit, name in enumerate(READS)), azimuth=azimuth,
+                elevation=elevation, range_m=scan.range, altitude_m=scan.altitude, with_weak=with_weak,
                 period=settings.unfold.period or scan.phase_period, weights=weights.cells, rays=scan.rays,
                 gate_weights=weights.gates, is_filtered=scan.is_level2,
                 melting_level_m=math.nan if melting_level is None else melting_level, is_rhi=scan.is_rhi,
@@ -71,7 +73,7 @@ def reflectivity_to_test(verdict: Verdict) -> Any:
 
 
 @Kernel
-def is_below(score: RayValues, least: Number, out: Annotated[np.ndarray, Core("b1", ("range",)), OUT]) -> None:
+def is_below(score: RayValues, least: Number, out: Annotated[RayMask, OUT]) -> None:
     for gate in range(score.size):
         out[gate] = score[gate] < np.float32(least)
 

@@ -119,15 +119,17 @@ def _shift_box(cells: np.ndarray, sums: np.ndarray, sign: np.int32, columns: np.
 
 
 @jit
-def _write_means(sums: np.ndarray, areas: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Into `out`, from that feature on. It and `sums` have a column for each cell."""
-    for share in (ECHO, STRONG):
-        for cell in range(areas.size):
-            out[first + share, cell] = np.float32(sums[share, cell]) / areas[cell]
+def _write_means(sums: np.ndarray, areas: np.ndarray, first: int, column: int, out: np.ndarray) -> None:
+    """Into `out`, from that feature and column on. `sums` has a column for each cell."""
+    at = np.uint64(column)
+    for share in range(ECHO, STRONG + 1):
+        for cell in range(np.uint64(areas.size)):
+            out[first + share, at + cell] = np.float32(sums[share, cell]) / areas[cell]
     for place in range(len(MEANS)):
-        total, count, means = sums[MEANS[place][0]], sums[MEANS[place][1]], out[first + 2 + place]
-        for cell in range(areas.size):
-            means[cell] = np.float32(total[cell]) / np.float32(max(count[cell], np.int32(1)))
+        total, count = MEANS[place]
+        for cell in range(np.uint64(areas.size)):
+            mean = np.float32(sums[total, cell]) / np.float32(max(sums[count, cell], np.int32(1)))
+            out[first + 2 + place, at + cell] = mean
 
 
 @jit
@@ -229,11 +231,7 @@ def _describe(
     """`bounds` divides the `chosen` rows among the rays. `peaks` and `signal` are of those rows alone."""
     count, width = rays.size // 3, -(-range_m.size // length)
     columns, running = np.zeros((len(BOXES), width * SUMS), np.int32), np.empty((width + 1) * SUMS, np.int32)
-    box, areas, own = (
-        np.empty((SUMS, width), np.int32),
-        np.empty(width, np.float32),
-        np.empty((FEATURES, width), np.float32),
-    )
+    box, areas = np.empty((SUMS, width), np.int32), np.empty(width, np.float32)
     run_ends, run_peaks = np.empty(width, np.int32), np.empty(width, np.float32)
     edges = np.zeros((len(BOXES), 2), np.int64)  # the rays that each box holds
     for place in range(count):
@@ -247,7 +245,8 @@ def _describe(
             for kind in range(SUMS):
                 box[kind, row] = sums[rows[row], kind]
         own_areas[:] = UNIT
-        _write_means(box, own_areas, 0, own)
+        own = features[:, first_row:]
+        _write_means(box, own_areas, 0, first_row, features)
         for size in range(1, len(BOXES)):
             # A quarter of a ray more, so that the antenna's jitter does not decide which rays are in.
             reach = min(max(BOXES[size][0], size * spacing) + spacing / 4, 90.0)
@@ -264,7 +263,7 @@ def _describe(
             _sum_along(columns[size], own_cells, half, running, box, own_areas)
             for row in range(rows.size):
                 own_areas[row] *= np.float32(UNIT * (high - low))
-            _write_means(box, own_areas, size * PER_BOX, own)
+            _write_means(box, own_areas, size * PER_BOX, first_row, features)
             for row in range(rows.size if size == 2 else 0):
                 own[WITH_PH, row], own[WITH_DR, row] = box[PH_PAIRS, row] > 0, box[DR_PAIRS, row] > 0
         _runs(own_cells, own_peaks, run_ends, run_peaks)
@@ -275,7 +274,3 @@ def _describe(
             own[PEAK, row], own[RUN_PEAK, row] = _strength(own_peaks[row]), _strength(run_peaks[row])
             own[SIGNAL, row] = min(max(signal[first_row + row], 0), 30) / 30
             own[LAG, row] = min(lag * gate_m / 1000, 1.0)
-        for feature in range(FEATURES):
-            target = features[feature, bounds[place] :]
-            for row in range(rows.size):
-                target[row] = own[feature, row]

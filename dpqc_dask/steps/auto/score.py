@@ -56,7 +56,7 @@ def _lower(odds: np.ndarray, bonus: float, rays: np.ndarray, gates: np.ndarray, 
 
 @SweepKernel
 def score_gates(
-    cz: SweepValues, dr: SweepValues, rh: SweepValues, ph: SweepValues, vr: SweepValues, has: Bits, angle: Angles,
+    cz: SweepValues, dr: SweepValues, rh: SweepValues, ph: SweepValues, vr: SweepValues, has: Bits, azimuth: Angles,
     elevation: Angles, range_m: RayValues, period: Number, altitude_m: Number, melting_level_m: Number,
     is_rhi: Switch, is_filtered: Switch, with_weak: Switch,
     weights: Annotated[np.ndarray, Core("f4", ("kind", "weight"))],
@@ -65,6 +65,7 @@ def score_gates(
     """NaN without echo. Cells of weak echo alone are scored only `with_weak`, which changes no other score."""
     dr, rh = dr if has & 1 else dr[:0], rh if has & 2 else rh[:0]
     ph, vr = ph if has & 4 else ph[:0], vr if has & 8 else vr[:0]
+    angle = np.where(np.isfinite(azimuth + elevation), elevation if is_rhi else azimuth, np.nan)
     by_gate = gate_weights.size > 1 and rh.size > 0
     gain, least_dbz = rh_gain(cz, rh) if by_gate else 1.0, -np.inf if with_weak else STRONG_DBZ
     rays, cells, features = describe_cells(cz, dr, rh, ph, vr, angle, elevation, range_m, period, gain, least_dbz)
@@ -72,7 +73,8 @@ def score_gates(
     if not rays.size:
         return
     odds, is_dual = np.empty(rays.size, np.float32), features[WITH_RH] >= DUAL_POL_SHARE
-    log_odds(weights[0], features, np.flatnonzero(is_dual), odds)
+    is_mostly_dual = np.count_nonzero(is_dual) > 0.7 * rays.size  # then picking its cells costs more than the rest do
+    log_odds(weights[0], features, np.flatnonzero(is_dual | is_mostly_dual), odds)
     log_odds(weights[1], features, np.flatnonzero(~is_dual), odds)
 
     order, angles, spacing = ring_of(angle)

@@ -8,7 +8,7 @@ import numpy as np
 from ...model.compiled import jit
 from ...model.flags import BIT
 from ..beam import gates_below
-from ..kernel import OUT, Bits, Core, Kernel, Number, RayFlags, RayValues, Record
+from ..kernel import OUT, Bits, Kernel, Number, RayFlags, RayMask, RayValues, Record
 from .bands import (
     USUAL_WAVELENGTHS_M,
     band_of,
@@ -42,13 +42,13 @@ def _wrapped(change: float, period: float) -> float:
 
 @jit
 def _weigh_phases(
-    ph: np.ndarray, rh: np.ndarray, flags: np.ndarray, least_rh: float, period: float, noise: np.ndarray
+    cz: np.ndarray, ph: np.ndarray, rh: np.ndarray, flags: np.ndarray, least_rh: float, period: float, noise: np.ndarray
 ) -> tuple[int, int]:
     """The variance of each phase that counts, and 0 for the others; and the span of those that count."""
     run, first, stop, squares, pairs = 0, ph.size, 0, 0.0, 0
     for gate in range(ph.size):
         noise[gate] = 0
-        if flags[gate] or ph[gate] != ph[gate] or (rh.size > 0 and not rh[gate] >= least_rh):
+        if flags[gate] or np.isnan(cz[gate] + ph[gate]) or (rh.size > 0 and not rh[gate] >= least_rh):
             run = 0
             continue
         step = _wrapped(ph[gate] - ph[gate - 1], period) if run else 0.0
@@ -130,7 +130,7 @@ def fit_phase(
     cz: RayValues, dr: RayValues, rh: RayValues, ph: RayValues, flags: RayFlags, range_m: RayValues, elevation: Number,
     altitude_m: Number, melting_km: Number, wavelength_m: Number, period: Number, has: Bits, numbers: Record,
     kc: Annotated[RayValues, OUT], az: Annotated[RayValues, OUT], cd: Annotated[RayValues, OUT],
-    pa: Annotated[RayValues, OUT], lost: Annotated[np.ndarray, Core("b1", ("range",)), OUT],
+    pa: Annotated[RayValues, OUT], lost: Annotated[RayMask, OUT],
 ) -> None:  # fmt: skip
     for gate in range(cz.size):
         kc[gate], az[gate], cd[gate], pa[gate], lost[gate] = np.nan, np.nan, np.nan, np.nan, False
@@ -141,7 +141,7 @@ def fit_phase(
     fit, losses, gate_km = own.fitted_kd, own.attenuation, (range_m[1] - range_m[0]) / 1000
     sine, work = math.sin(math.radians(elevation)), np.empty((VARIANCE + 1, end), np.float32)
     top = gates_below(range_m, sine, altitude_m, melting_km - losses.melting_depth_km)[1]
-    first, stop = _weigh_phases(ph[:end], rh if has & HAS_RH else rh[:0], flags, fit.min_rh, period, work[NOISE])
+    first, stop = _weigh_phases(cz, ph[:end], rh if has & HAS_RH else rh[:0], flags, fit.min_rh, period, work[NOISE])
     if stop:
         scale, half = USUAL_WAVELENGTHS_M[band] / wavelength_m * (1 - sine**2), smoothing_gates(range_m)
         floor = USUAL_WAVELENGTHS_M[0] / wavelength_m
@@ -173,9 +173,9 @@ def fit_phase(
         if first <= gate < stop:
             since = 0 if work[NOISE, gate] else since + 1
             z_loss, dr_loss = to_step(work[Z_LOSS, gate], 8), to_step(work[DR_LOSS, gate], 16)
-            if not flags[gate] and since <= reach:
+            if not flags[gate] and since <= reach and cz[gate] == cz[gate]:
                 kc[gate] = to_two_digits(max(work[KDP, gate], 0.0) if gate < top else work[KDP, gate])
-        if not flags[gate]:
+        if not flags[gate] and cz[gate] == cz[gate]:
             az[gate], pa[gate] = to_step(cz[gate] + z_loss, 8), z_loss
             cd[gate] = (
                 to_step(dr[gate] + dr_loss, 16) if has & HAS_DR and abs(dr[gate] + dr_loss) <= WIDEST_DR_DB else np.nan
