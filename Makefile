@@ -3,7 +3,7 @@ VENV ?= .venv
 DATA ?= $(or $(DPQC_TEST_DATA),../shared/data)
 FORMATS := level2 sigmet uf odim cfradial
 
-.PHONY: demo test test-quick test-services services test-lowest lint benchmark
+.PHONY: demo test test-quick test-services services test-lowest lint benchmark compare
 
 # The simulated campaign needs nothing. Where the real test files are present, they are run too.
 demo: $(VENV)/.installed
@@ -44,6 +44,14 @@ benchmark: $(VENV)/.installed-dev
 	$(VENV)/bin/python benchmarks/arrays.py
 	$(VENV)/bin/python benchmarks/review.py
 	$(VENV)/bin/python benchmarks/skill.py
+	$(VENV)/bin/python benchmarks/clutter_map.py
+	$(VENV)/bin/python benchmarks/dealias.py
+	$(VENV)/bin/python benchmarks/rain.py
+	$(VENV)/bin/python benchmarks/products.py
+
+# The working tree beside another commit, as in `make compare WITH=main~10`.
+compare: $(VENV)/.installed-dev
+	$(VENV)/bin/python benchmarks/compare.py $(or $(WITH),HEAD)
 
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)

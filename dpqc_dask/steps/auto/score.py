@@ -73,8 +73,7 @@ def score_gates(
     if not rays.size:
         return
     odds, is_dual = np.empty(rays.size, np.float32), features[WITH_RH] >= DUAL_POL_SHARE
-    is_mostly_dual = np.count_nonzero(is_dual) > 0.7 * rays.size  # then picking its cells costs more than the rest do
-    log_odds(weights[0], features, np.flatnonzero(is_dual | is_mostly_dual), odds)
+    log_odds(weights[0], features, np.flatnonzero(is_dual), odds)
     log_odds(weights[1], features, np.flatnonzero(~is_dual), odds)
 
     order, angles, spacing = ring_of(angle)
