@@ -40,9 +40,10 @@ _WARM: set[tuple[str, ...]] = set()
 
 def warm_up(settings: list[Settings]) -> None:
     """Compile or load the kernels that these settings use, by packing a tiny volume."""
-    for own in (Settings.recorded(one.model_dump_json(exclude={"qc_clutter"})) for one in settings):
-        if (key := tuple(step.name for step in own.active_steps)) not in _WARM:
+    for one in settings:
+        if (key := tuple(step.name for step in one.active_steps)) not in _WARM:
             _WARM.add(key)
+            own = Settings.recorded(one.model_dump_json(exclude={"qc_clutter"}))  # without plugins and maps
             angles, gates = np.arange(4, dtype="f4"), Coded(np.ones((4, 8), "u1"), np.full(256, 10, "f4"))
             fields: Any = dict.fromkeys(FIELDS, gates) | {"PH": Coded(np.ones((4, 8), "u2"), gates.table)}
             sweep = Sweep(Grid("ppi", 1, 1), 1, angles, angles, np.zeros(4, "M8[ms]"), 8, fields, nyquist_velocity=9)

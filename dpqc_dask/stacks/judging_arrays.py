@@ -1,7 +1,7 @@
 """The QC of sweeps and of data in any other shape, array by array under `xr.apply_ufunc`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from ..model.fields import FIELDS, REFLECTIVITIES, field_bits
 from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, widened
 from ..model.sites import site_id
 from ..model.volume import variable_attrs
-from ..read.conform import range_in_metres
+from ..read.conform import gridded_names, range_in_metres
 from ..steps.kernel import is_lazy
 from ..steps.pipeline import finish_volume, judge
 from ..steps.scan import FACTS, STARTS_FROM_ZT, Scan, Verdict
@@ -60,7 +60,7 @@ def judge_arrays(
 def result_of(pieces: list[Judged], given: xr.Dataset, root: xr.Dataset) -> xr.Dataset:
     """The result, with the provenance that a sweep of ours has in its attributes."""
     result, settings = _joined(pieces), pieces[0].verdict.settings
-    if FIELD_NAMES in result["range"].attrs:
+    if FIELD_NAMES in result.variables["range"].attrs:
         return with_field_names(result)
     if CHECKSUM not in given.attrs:
         return result
@@ -68,7 +68,7 @@ def result_of(pieces: list[Judged], given: xr.Dataset, root: xr.Dataset) -> xr.D
         name: value for name, value in result.attrs.items() if name not in (CHECKSUM, "skipped_tests", DEALIAS_SKIPPED)
     }
     try:
-        before = unstacked(given[[name for name in given if name in FIELDS or "range" not in given[name].dims]], root)
+        before = unstacked(_with_only(given, FIELDS), root)
     except UsageError:  # it is no longer on even gates
         before = None
     if before is None:
@@ -77,12 +77,15 @@ def result_of(pieces: list[Judged], given: xr.Dataset, root: xr.Dataset) -> xr.D
     effective = Effective(pieces[0].resolved, volume.attrs["melting_level"], volume.attrs["sounding"])
     result.attrs |= qc_labels(effective) | {TALLY: as_text({"steps": step_origins(settings)})}
     made = [*pieces[0].verdict.fields, *FLAGS]
-    if found.checksum and (
-        after := unstacked(result[[n for n in result if n in made or "range" not in result[n].dims]], root)
-    ):
+    if found.checksum and (after := unstacked(_with_only(result, made), root)):
         edits = earlier_edits(volume, found, "qc_flags" in given)
         result.attrs[CHECKSUM] = as_text(checksum_of(after[0], after[1].sweep, found.checksum["whole"], edits))
     return result
+
+
+def _with_only(sweep: xr.Dataset, fields: Collection[str]) -> xr.Dataset:
+    others = [name for name in gridded_names(sweep) if name not in fields]
+    return sweep.drop_vars(others) if others else sweep
 
 
 def finish_volumes(pieces: list[Judged]) -> None:
@@ -106,8 +109,10 @@ def _joined(pieces: list[Judged]) -> xr.Dataset:
 
 def _judge_one(sweep: xr.Dataset, resolved: Resolved, known: Mapping[str, Any]) -> Judged:
     scan, settings = _scan(sweep, known), resolved.settings
-    melting_level = sweep.variables.get("melting_level", xr.Variable((), known["facts"].get("melting_level", math.nan)))
-    qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
+    if (melting_level := sweep.variables.get("melting_level")) is None:
+        qc_height = xr.Variable((), settings.height_km(known["facts"].get("melting_level", math.nan)))
+    else:
+        qc_height = (melting_level / 1000 - settings.qc_height.below_melting_km).fillna(settings.qc_height.km)
     if settings.cz.source != "auto" and "recorded_fields" in sweep:
         # The altitude passes through the check, so that no result can be computed without it.
         scan.altitude = xr.apply_ufunc(
@@ -130,7 +135,11 @@ def _result(sweep: xr.Dataset, verdict: Verdict, resolved: Resolved) -> xr.Datas
         gridded["qc_restored"] = verdict.restored
     order = next(iter(scan.fields.values())).dims
     results = {
-        name: xr.Variable(order, values.transpose(*order).data, variable_attrs(name, tests, fields))
+        name: xr.Variable(
+            order,
+            (values if values.dims == order else values.transpose(*order)).data,
+            variable_attrs(name, tests, fields),
+        )
         for name, values in gridded.items()
     }
     skipped = widened((xr.Variable((), 0) + verdict.skipped).astype(np.uint16), tests, verdict.further_skipped)
@@ -139,12 +148,9 @@ def _result(sweep: xr.Dataset, verdict: Verdict, resolved: Resolved) -> xr.Datas
         results[DEALIAS_SKIPPED] = xr.Variable((), False) | verdict.declined["VC"]
         results[FOLD_CONFIDENCE] = (xr.Variable((), 0.0) + verdict.fold_confidence).astype(np.float32)
     results["qc_height"] = xr.Variable(qc_height.dims, qc_height.data, {"units": "km"})
-    if "settings" not in sweep.variables:
-        sweep = sweep.assign_attrs(settings=resolved.text)
+    attrs = sweep.attrs | ({} if "settings" in sweep.variables else {"settings": resolved.text})
     others = {name: sweep.variables[name] for name in sweep.data_vars if name not in (*scan.fields, "recorded_fields")}
-    return xr.Dataset(
-        results | {name: v for name, v in others.items() if name not in results}, sweep.coords, sweep.attrs
-    )
+    return xr.Dataset(results | {name: v for name, v in others.items() if name not in results}, sweep.coords, attrs)
 
 
 def _require_source(altitude: np.ndarray, recorded: np.ndarray, source: str) -> np.ndarray:
@@ -161,7 +167,7 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
     if not ray_dims or (np.diff(variables["range"].values) <= 0).any():
         raise UsageError("a sweep needs a dimension of rays, and ranges that increase")
     altitude = known["altitude"] if known["altitude"] is not None else variables.get("altitude")
-    if altitude is None or (not is_lazy(altitude) and np.isnan(altitude).any()):
+    if altitude is None or (not is_lazy(altitude) and np.isnan(np.asarray(altitude)).any()):
         warn(NO_ALTITUDE)
         altitude = 0.0
     origin = variables.get("source_format", known["origin"])
@@ -184,7 +190,7 @@ def _scan(sweep: xr.Dataset, known: Mapping[str, Any]) -> Scan:
         | {"wavelength": variables.get("wavelength", known["root"].get("wavelength", known["wavelength"]))},
         None
         if times is None or times.dtype.kind != "M"
-        else times.to_base_variable().astype("M8[ns]").astype(np.int64),
+        else xr.Variable(times.dims, times.to_base_variable().data.astype("M8[ns]").astype(np.int64)),
         variables.get("ray_nyquist"),
         site_id(site_of(sweep) or known["site"]),
         origin == "level2",

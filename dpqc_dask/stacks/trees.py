@@ -88,8 +88,9 @@ def facts_of(sweep: xr.Dataset, root: xr.Dataset) -> dict[str, Any]:
     """The labels that a sweep has in its attributes or at its root. Its own variables overrule these."""
     above = dict(root.attrs) | {name: own.values[()] for name, own in root.variables.items() if not own.ndim}
     above.pop("skipped_tests", None)  # the root has their names, for the whole volume
-    source = {name: value for name, value in sweep["range"].encoding.items() if name in _SOURCE}
-    facts = {**(source if "source_version" in source else {}), **sweep["range"].attrs, **sweep.attrs, **above}
+    ranges = sweep.variables["range"]
+    source = {name: value for name, value in ranges.encoding.items() if name in _SOURCE}
+    facts = {**(source if "source_version" in source else {}), **ranges.attrs, **sweep.attrs, **above}
     if "reader_revision" not in facts:  # not from our readers, so `source` means something else
         facts = {name: value for name, value in facts.items() if name not in PROVENANCE}
     return facts | {name: sweep.attrs[name] for name in QC_LABELS if name in sweep.attrs}
@@ -102,7 +103,7 @@ def start_of(facts: Mapping[str, Any], sweeps: Sequence[xr.Dataset]) -> datetime
 
 
 def mode_of(sweep: xr.Dataset) -> str:
-    said = np.ravel(sweep["sweep_mode"].values)[0] if "sweep_mode" in sweep.variables else ""
+    said = np.ravel(sweep.variables["sweep_mode"].values)[0] if "sweep_mode" in sweep.variables else ""
     said = (said.decode() if isinstance(said, bytes) else str(said)).strip()
     known = {name: mode for mode, name in SWEEP_MODES.items()}
     return known.get(said, "rhi" if "rhi" in said or "elevation" in sweep.dims else "ppi")

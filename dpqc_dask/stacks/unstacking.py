@@ -33,7 +33,7 @@ _PER_RAY = ("azimuth", "elevation", "ray_time", "ray_nyquist")
 
 def grid_of(data: xr.Dataset, mode: str) -> Grid:
     """A slice of range has a grid of its own, worked out from the whole's so that no rounding enters."""
-    ranges, attrs = np.atleast_1d(range_in_metres(data).values), data["range"].attrs
+    ranges, attrs = np.atleast_1d(range_in_metres(data).values), data.variables["range"].attrs
     first, spacing = attrs.get("meters_to_center_of_first_gate"), attrs.get("meters_between_gates")
     if first is not None and spacing:
         places = np.rint((ranges - first) / spacing)
@@ -48,7 +48,7 @@ def grid_of(data: xr.Dataset, mode: str) -> Grid:
 
 
 def site_of(data: xr.Dataset) -> str:
-    return str(data.attrs.get("site") or data["range"].attrs.get("site") or "")
+    return str(data.attrs.get("site") or data.variables["range"].attrs.get("site") or "")
 
 
 def gridded(data: xr.Dataset) -> list[str]:
@@ -83,11 +83,12 @@ class Form:
             attrs = data.variables[name].attrs
             said = {key: str(attrs[key]) for key in ("long_name", "units", "standard_name", "comment") if key in attrs}
             fields[name] = {} if name in (*FIELDS, *FLAGS) else {"long_name": name, "units": ""} | said
-        meanings = data["qc_flags"].attrs.get("flag_meanings", "") if "qc_flags" in data else ""
-        first, spacing = map(data["range"].attrs.get, ("meters_to_center_of_first_gate", "meters_between_gates"))
+        meanings = data.variables["qc_flags"].attrs.get("flag_meanings", "") if "qc_flags" in data else ""
+        ranges = data.variables["range"]
+        first, spacing = map(ranges.attrs.get, ("meters_to_center_of_first_gate", "meters_between_gates"))
         whole = Grid(mode, first, spacing) if spacing and first is not None else None
         tests = tuple(meanings.split()[len(TESTS) :])
-        return cls(grid_of(data, mode), data["range"].size, fields, tests, whole, is_padded, site_of(data))
+        return cls(grid_of(data, mode), ranges.size, fields, tests, whole, is_padded, site_of(data))
 
     @property
     def further_fields(self) -> dict[str, dict[str, str]]:
@@ -125,16 +126,17 @@ class Unstacker:
         """`facts` are labels for which the data have no variable."""
         self.facts, self.sweeps = dict(facts or {}), data.sizes.get("sweep", 1)
         outer = ("time", "sweep") if form.is_padded else ()
-        rays = next((dim for name in _PER_RAY[:2] for dim in data[name].dims if dim not in outer), None)
+        rays = next((dim for name in _PER_RAY[:2] for dim in data.variables[name].dims if dim not in outer), None)
         if rays is None or "range" not in data.dims:
             raise UsageError("a slice must keep rays and range as dimensions; take one ray as isel(ray=[5])")
         named = {
-            str(name): variable.to_base_variable() if name in data.indexes else variable
+            str(name): variable.to_base_variable() if isinstance(variable, xr.IndexVariable) else variable
             for name, variable in data.variables.items()
         }
         if not form.is_padded:
             named |= {"ray_time": named.pop("time"), "fixed_angle": named.get("sweep_fixed_angle")}  # type: ignore[dict-item]
-        self.variables: dict[str, xr.Variable] = {}
+        self.held: dict[str, tuple[tuple[Any, ...], np.ndarray]] = {}  # in memory, with their dimensions
+        self.lazy: dict[str, xr.Variable] = {}
         self.untouched: dict[str, Extraction] = {}
         for name, variable in named.items():
             if variable is None or name in ("n_rays", "n_sweeps") or name not in (*form.fields, *_PER_RAY, *LABELS):
@@ -153,31 +155,34 @@ class Unstacker:
             if variable.dims != dims:
                 variable = variable.set_dims({dim: data.sizes[dim] for dim in dims})
             if not is_lazy(variable):  # a copy of the labels, which may be edited in place before a task runs
-                variable = xr.Variable(dims, variable.values if inner else variable.values.copy())
-            elif form.is_padded and (extraction := extraction_of(variable.data)) and dims[0] == "time":
+                self.held[name] = dims, variable.values if inner else variable.values.copy()
+                continue
+            if form.is_padded and (extraction := extraction_of(variable.data)) and dims[0] == "time":
                 self.untouched[name] = extraction
             else:
                 split = ("time", "sweep") if max(variable.chunksizes.get("sweep", [1])) == 1 else ("time",)
                 # Not by xarray's `chunk`, which computes a text to see whether it is a date.
                 variable = xr.Variable(dims, variable.data.rechunk([1 if dim in split else -1 for dim in dims]))
-            self.variables[name] = variable
+            self.lazy[name] = variable
 
     @property
     def is_lazy(self) -> bool:
-        return any(map(is_lazy, self.variables.values()))
+        return bool(self.lazy)
 
     def graph(self) -> tuple[HighLevelGraph, set[str]]:
         """All that the tasks depend on, and the names of its last layers."""
         graphs = {own.pieces.name: own.pieces.graph for own in self.untouched.values()}
-        for name, variable in self.variables.items():
-            if is_lazy(variable) and name not in self.untouched:
+        for name, variable in self.lazy.items():
+            if name not in self.untouched:
                 graphs[variable.data.name] = variable.data.dask
         return HighLevelGraph.merge(*graphs.values()), set(graphs)
 
     def task(self, key: Any, volume: int, sweeps: range, then: Callable[[list[Values]], Any] = list) -> Task:
         inputs: dict[Any, int] = {}
         plan: dict[str, Any] = {name: [value] * len(sweeps) for name, value in self.facts.items()}
-        for name, variable in self.variables.items():
+        for name, (dims, values) in self.held.items():
+            plan[name] = [values[(volume,) * ("time" in dims[:1]) + (sweep,) * ("sweep" in dims)] for sweep in sweeps]
+        for name, variable in self.lazy.items():
             timed, swept = "time" in variable.dims[:1], "sweep" in variable.dims
             if own := self.untouched.get(name):
                 keys = (own.pieces.key(volume, sweep * swept) for sweep in sweeps)
@@ -185,8 +190,6 @@ class Unstacker:
                 first = Place(own.pieces.grid, volume, sweeps[0] if swept else -1)
                 places = tuple(inputs.setdefault(key, len(inputs)) for key in keys)
                 plan[name] = _Untouched(own.name, first, places, tuple(same) if name == CHECKSUM else ())
-            elif not is_lazy(variable):
-                plan[name] = [variable.data[(volume,) * timed + (sweep,) * swept] for sweep in sweeps]
             else:
                 split, rest = swept and len(variable.chunksizes["sweep"]) > 1, (0,) * (variable.ndim - timed - swept)
                 keys = ((variable.data.name, *(volume,) * timed, *(sweep * split,) * swept, *rest) for sweep in sweeps)

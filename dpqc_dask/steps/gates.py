@@ -31,8 +31,12 @@ def has_data(values: SweepValues, out: Annotated[np.ndarray, Core("b1"), OUT]) -
 
 @Kernel
 def keep_passed(values: RayValues, flags: RayFlags, out: Annotated[RayValues, OUT]) -> None:
-    for gate in range(values.size):
+    end = np.int32(0)
+    for gate in range(flags.size):
+        end = max(end, np.int32(0 if flags[gate] else gate + 1))
+    for gate in range(np.uint32(end)):  # fetching the values is half of the cost
         out[gate] = np.float32(np.nan) if flags[gate] else values[gate]
+    out[end:] = np.nan
 
 
 @Kernel

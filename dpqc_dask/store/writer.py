@@ -229,7 +229,7 @@ class SiteWriter:
         """Make the written volumes part of the store. Safe to repeat if cut short."""
         changed = [writer for writer in self.stacks.values() if writer.written]
         for writer in self.stacks.values():
-            if not writer.written:
+            if not (writer.written or self.undos):  # a replacement that is under way needs its block again
                 writer.rest()
         if not changed:
             return
