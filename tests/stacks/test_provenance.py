@@ -182,7 +182,7 @@ def test_a_graph_has_few_tasks_for_each_volume(series):
 
 
 def test_profile(raw):
-    assert apply_qc(raw, profile="enhanced")["settings"].values[0] == Settings(profile="enhanced").model_dump_json()
+    assert Settings.recorded(apply_qc(raw, profile="enhanced")["settings"].values[0]) == Settings(profile="enhanced")
     both = Settings.recorded(apply_qc(raw, Settings(rh={"min": 0.7}), profile="auto")["settings"].values[0])
     assert (both.profile, both.rh.min) == ("auto", 0.7)
     with pytest.raises(DpqcError, match="profile"):

@@ -15,7 +15,8 @@ from .classes import MEMBERSHIPS
 
 Positive = Annotated[float, Field(gt=0)]
 ByBand = tuple[Positive, Positive, Positive]
-_Two, _Four = tuple[float, float], tuple[float, float, float, float]
+_Two = tuple[float, float]
+_Four = tuple[float, float, float, float]
 _Five = tuple[float, float, float, float, float]
 _OWN = "by T-matrix scattering"
 _CUBIC = "a cubic in DR from the constant up"
