@@ -38,6 +38,15 @@ _HOMES = {
     "clutter_map": "analysis.clutter",
     "report": "analysis.report",
     "survey": "analysis.surveying",
+    "to_grid": "products.grids",
+    "write_grid": "products.grids",
+    "at_points": "products.points",
+    "write_points": "products.point_files",
+    "compare_gauges": "products.gauges",
+    "accumulate": "products.totals",
+    "write_rain": "products.totals",
+    "time_height": "products.profiles",
+    "cfad": "products.profiles",
 }
 __all__ = list(_HOMES)
 
@@ -55,6 +64,15 @@ if TYPE_CHECKING:
     from .export.run import export_uf as export_uf
     from .model.errors import DpqcError as DpqcError
     from .model.errors import DpqcWarning as DpqcWarning
+    from .products.gauges import compare_gauges as compare_gauges
+    from .products.grids import to_grid as to_grid
+    from .products.grids import write_grid as write_grid
+    from .products.point_files import write_points as write_points
+    from .products.points import at_points as at_points
+    from .products.profiles import cfad as cfad
+    from .products.profiles import time_height as time_height
+    from .products.totals import accumulate as accumulate
+    from .products.totals import write_rain as write_rain
     from .run.reprocessing import ingest as ingest
     from .run.reprocessing import reprocess as reprocess
     from .settings import Settings as Settings

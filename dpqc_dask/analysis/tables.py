@@ -123,7 +123,7 @@ def picture_kind(path: PathLike) -> str:
     return kind_by_ending(path, ("png", "pdf", "svg"))
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
 
@@ -135,6 +135,6 @@ def write_table(frame: "pd.DataFrame", path: PathLike) -> None:
     elif kind == "json":
         frame.to_json(buffer, orient="records", double_precision=15, indent=1)
     else:
-        texts = {name: frame[name].map(_inert) for name in frame if frame[name].dtype.kind not in "biuf"}
+        texts = {name: frame[name].map(inert) for name in frame if frame[name].dtype.kind not in "biuf"}
         frame.assign(**texts).to_csv(buffer, index=False)
     write_bytes(path, buffer.getvalue())

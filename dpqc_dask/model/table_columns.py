@@ -19,6 +19,7 @@ class Column:
     units: Mapping[str, float] = field(default_factory=dict)  # the size of each in ours, which comes first
     highest_real: float = 0.0  # in our unit; above it, a number such as 999 is a fill value
     zeros: Mapping[str, float] = field(default_factory=dict)  # our zero, in units whose own lies elsewhere
+    lowest_real: float = 0.0  # below it too, a number such as -99 is a fill value
 
     def takes(self, unit: str) -> bool:
         return unit in self.units or not self.units

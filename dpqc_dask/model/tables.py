@@ -63,7 +63,7 @@ class Table:
         except ValueError:
             return False
         column = self.columns[name]
-        is_real = number >= 0 and column.converted(number, unit) <= column.highest_real
+        is_real = number >= column.lowest_real and column.converted(number, unit) <= column.highest_real
         return not is_real and is_fill(number)
 
 

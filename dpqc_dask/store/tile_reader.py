@@ -1,0 +1,94 @@
+"""Chosen inner chunks of a stored volume, for readers that need few of its gates."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ..files.storage import Folder
+from ..model.errors import DamageError, StoreError
+from .chunks import _ABSENT, _ID_BYTES, Index, _tiles_per_shard, _verified, decode, head_bytes
+from .layout import TILE, bulk_array, chunk_key
+
+
+def no_tiles(rays: int, gates: int) -> np.ndarray:
+    """A mark for each tile of a sweep of this size, none of them set."""
+    return np.zeros((-(-rays // TILE[0]), -(-gates // TILE[1])), bool)
+
+
+class TileReader:
+    """Reads one volume of one stack, and keeps the index of each shard that it has touched."""
+
+    def __init__(self, stack: Folder, slot: int, content_id: int) -> None:
+        self.stack, self.slot, self.content_id = stack, slot, content_id
+        self._indexes: dict[str, np.ndarray] = {}
+        self._ray_tiles: dict[tuple[str, Index], np.ndarray] = {}
+
+    def rays(self, name: str, sweep: int, count: int) -> np.ndarray:
+        """An array with a value for each ray. One tile holds many sweeps, so it is decoded once."""
+        array = bulk_array(name)
+        (outer, inner), pieces = divmod(sweep, array.tile[0]), []
+        for place in ((outer, part) for part in range(-(-count // array.tile[1]))):
+            if (name, place) not in self._ray_tiles:
+                found = self._tiles(name, [place]).get(place)
+                self._ray_tiles[name, place] = np.full(array.tile, array.fill) if found is None else found
+            pieces.append(self._ray_tiles[name, place][inner])
+        return np.concatenate(pieces)[:count]
+
+    def gates(self, name: str, sweep: int, shape: Index, wanted: np.ndarray) -> np.ndarray:
+        """The packed values of a sweep, up to its last wanted tile. Tiles that are not wanted hold anything."""
+        array, places = bulk_array(name), [(sweep, *place) for place in np.argwhere(wanted).tolist()]
+        width = min(shape[1], TILE[1] * max((place[2] + 1 for place in places), default=0))
+        values, found = np.empty((shape[0], width), array.numpy_dtype), self._tiles(name, places)
+        for place in places:
+            ray, gate = place[1] * TILE[0], place[2] * TILE[1]
+            target = values[ray : ray + TILE[0], gate : gate + TILE[1]]
+            target[...] = found[place][0, : target.shape[0], : target.shape[1]] if place in found else array.fill
+        return values
+
+    def holds_any(self, name: str, sweep: int, wanted: np.ndarray) -> bool:
+        """Whether any of these tiles is stored. Empty ones are not."""
+        return bool(self._runs(name, [(sweep, *place) for place in np.argwhere(wanted).tolist()]))
+
+    def _runs(self, name: str, places: list[Index]) -> list[tuple[str, list[tuple[int, int, Index]]]]:
+        """The stored tiles as start, size and place, in runs of neighbours that one request can fetch."""
+        counts = _tiles_per_shard(bulk_array(name))
+        by_shard = defaultdict(list)
+        for place in places:
+            cell, inner = zip(*map(divmod, place, counts), strict=True)
+            key = chunk_key(name, self.slot, *cell)
+            start, size = self._index(name, key)[inner].tolist()
+            if start != _ABSENT:
+                by_shard[key].append((start, size, place))
+        runs: list[tuple[str, list[tuple[int, int, Index]]]] = []
+        for key, entries in by_shard.items():
+            end = None
+            for entry in sorted(entries):
+                if entry[0] != end:
+                    runs.append((key, []))
+                runs[-1][1].append(entry)
+                end = entry[0] + entry[1]
+        return runs
+
+    def _tiles(self, name: str, places: list[Index]) -> dict[Index, np.ndarray]:
+        array, runs, tiles = bulk_array(name), self._runs(name, places), {}
+        fetched = self.stack.each(lambda run: self.stack.read(run[0], run[1][0][0], sum(run[1][-1][:2])), runs)
+        for (key, entries), data in zip(runs, fetched, strict=True):
+            for start, size, place in entries:
+                own = (data or b"")[start - entries[0][0] :][:size]
+                tiles[place] = decode(own, array, array.tile, f"{self.stack}/{key}")
+        return tiles
+
+    def _index(self, name: str, key: str) -> np.ndarray:
+        if key not in self._indexes:
+            array, label = bulk_array(name), f"{self.stack}/{key}"
+            head = self.stack.read(key, 0, size := head_bytes(array))
+            if head is not None and len(head) < size:
+                raise DamageError(label, "it is empty or cut short")
+            if head is None or int.from_bytes(head[-_ID_BYTES:], "little", signed=True) != self.content_id:
+                raise StoreError(
+                    f"{label} is missing or belongs to another result. If a run has replaced the volume meanwhile, "
+                    "start again; otherwise run dpqc verify --repair"
+                )
+            index = np.frombuffer(_verified(head[:-_ID_BYTES], label), "<u8")
+            self._indexes[key] = index.reshape(*_tiles_per_shard(array), 2)
+        return self._indexes[key]
