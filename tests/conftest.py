@@ -7,6 +7,7 @@ import dask
 import pytest
 import s3_server
 from hypothesis import HealthCheck, settings
+from made_rain import showers  # noqa: F401
 from seaweed import real_s3, seaweed_session  # noqa: F401
 from slurm_daemons import slurm, slurm_session  # noqa: F401
 from support import REAL_FOLDERS, ROOT, real_data, write_series

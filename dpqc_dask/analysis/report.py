@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..files.storage import Folder, Options, PathLike
+from ..files.storage import Folder, Options, PathLike, absolute, read_bytes
 from ..model.errors import StoreError, UsageError
 from ..model.flags import KEPT_ROW, ROWS
 from ..model.selection import Selection, Sites
@@ -41,9 +41,12 @@ class _Overview:
 
 def report(
     store: PathLike, output: PathLike, *, sites: Sites = None, start: Any = None, end: Any = None,
-    storage_options: Options = None,
+    storage_options: Options = None, gauges: Any = None, rain_map: PathLike | None = None,
 ) -> None:  # fmt: skip
-    """Write an HTML page on coverage, removal by test, settings, and the volumes most worth a look."""
+    """Write an HTML page on coverage, removal by test, settings, and the volumes most worth a look.
+
+    It can also show `gauges`, the result of `compare_gauges`, and `rain_map`, the picture that `write_rain` drew.
+    """
     if not os.fspath(output).lower().endswith((".html", ".htm")):
         raise UsageError(f"{os.fspath(output)}: the name must end in .html")
     folder, selection = require_judged(Folder(store, storage_options)), Selection.of(sites, start, end)
@@ -52,6 +55,10 @@ def report(
     if overview is None and not failed:
         raise nothing_selected(folder)
     context: dict[str, Any] = {"store": str(folder), "failed": failed, "most": MOST_LISTED}
+    try:
+        context |= {"gauges": gauges, "rain_map": rain_map and read_bytes(absolute(rain_map))}
+    except FileNotFoundError:
+        raise UsageError(f"{os.fspath(rain_map or '')}: no such file") from None
     if overview:
         context |= _findings(folder, overview, failed)
     render_page("report.html", context, output)

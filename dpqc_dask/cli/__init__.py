@@ -14,7 +14,7 @@ import typer
 from ..model.errors import AccessError, DpqcError, DpqcWarning, StoreError, UsageError, cause_of
 from ..model.version import package_version
 from ..workers.allocator import keep_freed_memory
-from . import analysis, processing, products, reviewing, upkeep
+from . import analysis, processing, products, rain, reviewing, upkeep
 from .help import Command, Commands
 from .output import log_to_terminal, tell
 
@@ -30,7 +30,7 @@ for command in (
     processing.demo, processing.run, processing.ingest, processing.status, processing.settings, upkeep.verify,
     upkeep.remove, products.export, products.plot,
     products.explain, analysis.survey, analysis.stats, analysis.whatif, analysis.clutter, analysis.report,
-    reviewing.review,
+    reviewing.review, rain.rain, rain.grid, rain.points,
 ):  # fmt: skip
     app.command(cls=Command)(command)
 

@@ -3,16 +3,19 @@
 import gzip
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
 from ..files.storage import Folder, PathLike
 from ..model.errors import UsageError
+from ..model.host import thread_warnings
 from ..model.volume import Volume
 from ..run.reprocessing import reprocess
 from ..run.runner import Summary
 from ..workers.clusters import Compute
 from ..workers.dispatch import Progress
+from .gauges import gauge_table
 from .simulation import MELTING_LEVEL_KM, RADARS, simulate_volume
 
 START = datetime(2024, 6, 1, 18)
@@ -54,12 +57,16 @@ def run_demo(
     from ..export.cfradial import encode_cfradial
     from ..export.run import export_uf
     from ..export.uf import encode_uf
+    from ..products.grids import write_grid
+    from ..products.point_files import write_points
+    from ..products.totals import write_rain
 
     folder, compute = Folder(output), Compute(workers=workers)
     if folder.is_file() or (folder.names() and _MARKER not in folder.names()):
         raise UsageError(f"{folder} holds other things than a demo; choose an empty folder with -o")
     levels = f"time,melting_level_km\n{START.isoformat()},{MELTING_LEVEL_KM}\n"
     folder.write({_MARKER: _NOTICE.encode(), "catalog.toml": _CATALOG.encode(), "melting_levels.csv": levels.encode()})
+    folder.write({"gauges.csv": gauge_table(RADARS[0], START).encode()})
     keys = []
     for volume, _ in simulated_campaign():
         names, stem = list(volume.sweeps[0].fields), f"radar/{volume.site}/{volume.site}_{volume.time:%Y%m%d_%H%M%S}"
@@ -71,14 +78,25 @@ def run_demo(
 
     names = ["radar", "catalog.toml", "demo.zarr", "uf", "plots", "explain.png", "stats.csv", "report.html"]
     _, catalog, store, uf, plots, picture, table, page = paths = [f"{folder.url}/{name}" for name in names]
+    products = {
+        label: f"{folder.url}/{name}"
+        for label, name in (("rain totals", "rain.zarr"), ("grids", "grid.zarr"), ("values over gauges", "series.csv"))
+    }
+    rain, grid, series = products.values()
     with compute.start(len(keys)) as started:
-        where = {"client": started.client} if started.client else {"workers": 0}
+        where: dict[str, Any] = {"client": started.client} if started.client else {"workers": 0}
         summary = reprocess(catalog, store, progress=progress, **where)
         summary.failed |= export_uf(store, uf, wrap_phase=True, **where).failed
         summary.failed |= plot_store(store, plots, end=START + timedelta(minutes=5), **where).failed
+        where |= {"sites": RADARS[0].site, "force": True}
+        summary.failed |= write_rain(store, rain, every="10min", **where).failed
+        summary.failed |= write_grid(store, grid, heights_m=[1000, 2000, 3000, 4000], **where).failed
+        with thread_warnings("ignore"):  # the totals have warned of the same
+            points = write_points(store, f"{folder.url}/gauges.csv", series, **where)
+        summary.failed |= points.failed
     explain(f"{folder.url}/{keys[0]}", picture, soundings=f"{folder.url}/melting_levels.csv", dpi=100)
     write_table(stats(store, "site"), table)
-    report(store, page)
+    report(store, page, gauges=points.gauges, rain_map=f"{folder.url}/rain_map.png")
     labels = (
         "radar files",
         "catalog",
@@ -89,4 +107,4 @@ def run_demo(
         "statistics",
         "report",
     )
-    return summary, dict(zip(labels, paths, strict=True))
+    return summary, dict(zip(labels, paths, strict=True)) | products

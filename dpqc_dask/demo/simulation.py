@@ -60,6 +60,12 @@ def simulate_volume(
     return Volume(radar.site, "simulated", sweeps, *position, 0.104, 1.0, 1.0, radar.phase_period, "simulated"), truths
 
 
+def true_rain_rate(radar: SimulatedRadar, time: datetime, azimuth: np.ndarray, range_km: np.ndarray) -> np.ndarray:
+    """In mm/h at these places on the ground. The simulated rain follows Z = 300 R^1.4, and above 53 dBZ is hail."""
+    scene = _Scene(radar, time, np.random.default_rng(0), azimuth, np.zeros(len(azimuth)), range_km)
+    return np.asarray((10 ** (np.minimum(scene.reflectivity()[0].diagonal(), 53) / 10) / 300) ** (1 / 1.4))
+
+
 class _Scene:
     def __init__(
         self, radar: SimulatedRadar, time: datetime, random: np.random.Generator, azimuth: np.ndarray,
@@ -82,7 +88,9 @@ class _Scene:
         x = self.x - self.drift * moving
         return np.asarray(sum(np.sin((a * x + b * self.y) / scale_km + 9 * c) for a, b, c in waves) / 6**0.5)
 
-    def precipitation(self) -> dict[str, np.ndarray]:
+    def reflectivity(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The true dBZ of the precipitation, how much of it is melting, and the km above the melting level."""
+
         def blob(east: float, north: float, size: float) -> np.ndarray:
             return np.asarray(np.exp(-((self.x - self.drift - east) ** 2 + (self.y - north) ** 2) / (2 * size**2)))
 
@@ -94,6 +102,10 @@ class _Scene:
         dbz = (
             -32 + 59 * shield + 31 * core + 3.5 * self.texture(1, 8, True) + 7 * melting - 4.5 * snow * (1 - core / 1.6)
         )
+        return dbz, melting, snow
+
+    def precipitation(self) -> dict[str, np.ndarray]:
+        dbz, melting, snow = self.reflectivity()
         hail = np.clip((dbz - 52) / 5, 0, 1)
         kd = np.where(snow > 0, 0.05, np.minimum(10 ** ((dbz - 47) / 13), 4))
         phase = self.radar.system_phase + 2 * np.cumsum(kd, axis=1) * (self.range[0, 1] - self.range[0, 0])

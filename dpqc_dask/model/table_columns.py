@@ -20,6 +20,7 @@ class Column:
     highest_real: float = 0.0  # in our unit; above it, a number such as 999 is a fill value
     zeros: Mapping[str, float] = field(default_factory=dict)  # our zero, in units whose own lies elsewhere
     lowest_real: float = 0.0  # below it too, a number such as -99 is a fill value
+    is_name: bool = False  # so that NA or 999 in it is no fill value
 
     def takes(self, unit: str) -> bool:
         return unit in self.units or not self.units

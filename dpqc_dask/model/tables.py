@@ -55,6 +55,8 @@ class Table:
         return column.converted(parse_number(digits), unit)
 
     def is_blank(self, name: str, cell: str) -> bool:
+        if self.columns[name].is_name:
+            return not cell
         if cell.lower() in _BLANKS:
             return True
         digits, unit = self._amount(name, cell)

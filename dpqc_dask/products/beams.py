@@ -1,7 +1,7 @@
 """A volume as the products see it: sweeps whose gates are fetched only when they are asked for."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ..model.volume import PPI_MODES, Coded, Gates, Sweep, Volume, dense
 from ..read.geometry import nearest_rays
 from ..store.layout import TILE
 from ..store.tile_reader import no_tiles
+from .missing_rain import computed_rain
 
 RAIN, FLAGS = "RR", "qc_flags"
 RAIN_INPUTS = ("CZ", "DR", "RH", "PH")
@@ -42,6 +43,11 @@ def blind_sweeps(recorded: Collection[int]) -> list[bool]:
 
 def values_at(gates: Gates, rays: np.ndarray, places: np.ndarray) -> np.ndarray:
     return gates.table[gates.codes[rays, places]] if isinstance(gates, Coded) else dense(gates)[rays, places]
+
+
+def for_kernels(values: np.ndarray, dtype: type) -> np.ndarray:
+    """numba would compile once more for another type, for gaps between rows, or for an array that is read-only."""
+    return np.require(values, dtype, ["C", "W"])
 
 
 class Beams:
@@ -105,14 +111,19 @@ class Beams:
         """RR and the `rain_flags`. They are kept, since a sweep also fills the gaps of those below it."""
         if (held := self._rain) is None or (tiles & ~held[0]).any():
             if self.computes_rain:
-                from .missing_rain import computed_rain
-
                 tiles = np.ones_like(tiles)  # attenuation depends on the whole ray
-                rate, flags = computed_rain(self, tiles)
+                rate, flags = self._computed_rain(tiles)
             else:
                 rate, flags = dense(self.read(RAIN, tiles)), self.rain_flags(tiles)
-            self._rain = held = tiles, np.require(rate, np.float32, "CW"), np.require(flags, np.uint16, "CW")
+            self._rain = held = tiles, for_kernels(rate, np.float32), for_kernels(flags, np.uint16)
         return held[1], held[2]
+
+    def _computed_rain(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if (flags := self.rain_flags(tiles)).all():
+            return np.full(flags.shape, np.nan, np.float32), flags
+        fields: dict[str, Gates] = {name: dense(self.read(name, tiles)) for name in RAIN_INPUTS if name in self.names}
+        rate, unknown = computed_rain(self.volume, replace(self.sweep, fields=fields), flags)
+        return rate, np.where(unknown, np.uint16(HIDDEN), flags)
 
 
 @dataclass

@@ -37,9 +37,9 @@ def write_netcdf(output: ZarrOutput, path: str) -> None:
             variable.setncatts(attrs | typed)
             variable.set_var_chunk_cache(size=1 << 20)
             for step in range(len(layout.times)):
-                values = output.writer.read(name, step, shape) if output.has_data[step] else None
-                if values is not None or not is_nan:
-                    variable[step] = np.full(shape, field.fill, field.dtype) if values is None else values
+                own = output.writer.read(name, step, shape) if output.has_data[step] else None
+                if own is not None or not is_nan:
+                    variable[step] = np.full(shape, field.fill, field.dtype) if own is None else own
 
 
 def require_room_in_tiff(layout: Layout) -> None:

@@ -97,7 +97,7 @@ def deliver(products: Mapping[str, Product], target: Target, writing: Writing, c
     is_split = bool(groups) or len(names) > 1
     plans = [_planned(product, target, name * is_split, writing.force) for name, product in products.items()]
     if len(names) > 1 and kind == "rain":
-        warn(f"the radars are too far apart for one map, so {' and '.join(names)} each have their own")
+        warn(f"the radars are too far apart for one map, so {', '.join(names)} each have their own")
     with ExitStack() as stack:
         if target.ending == "zarr":
             stack.enter_context(locked(target.inside))

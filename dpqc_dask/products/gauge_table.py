@@ -21,17 +21,21 @@ from .periods import Every, seconds_of
 from .samples import Places
 from .sources import Entry
 
-_NAME = "site"  # the key under which a table keeps text as it is, even if it looks like a fill value
 _DEGREES = ("deg", "degree", "degrees", "dd", "decimaldegrees", "wgs84")
 _NORTH = dict.fromkeys((*_DEGREES, "n", "degn", "north", "degreesn", "degreesnorth", "degreenorth"), 1.0)
 _EAST = dict.fromkeys((*_DEGREES, "e", "dege", "east", "degreese", "degreeseast", "degreeeast"), 1.0)
 _SOUTH = dict.fromkeys(("south", "degreessouth"), -1.0)
 _WEST = dict.fromkeys(("w", "degw", "west", "degreesw", "degreeswest"), -1.0)
 _DEPTHS = {"mm": 1.0, "millimetres": 1.0, "millimeters": 1.0, "cm": 10.0, "in": 25.4, "inch": 25.4, "inches": 25.4}
-_NAMES = ("name", "gauge", "gage", "station", "site", "place", "point", "location")
+_KINDS = ("gauge", "gage", "station", "site", "place", "point", "location")
+# A place is called by the first of these that the table has.
+_NAMES = {
+    "name": Column(("name", *(f"{kind}name" for kind in _KINDS)), is_name=True),
+    "id": Column(("id", "stid", "code", *(f"{kind}id" for kind in _KINDS)), is_name=True),
+    **{f"{kind} name": Column((kind,), is_name=True) for kind in _KINDS},
+}
 _COLUMNS = {
-    _NAME: Column((*_NAMES, *(f"{word}name" for word in _NAMES))),
-    "id": Column(("id", "stid", "code", *(f"{word}id" for word in _NAMES))),
+    **_NAMES,
     "latitude": Column(("latitude", "lat"), _NORTH | _SOUTH, 90, lowest_real=-90),
     "longitude": Column(("longitude", "lon", "long", "lng"), _EAST | _WEST, 360, lowest_real=-180),
     "start": TimeColumn(("start", "starttime", "startdate", "begin", "from", "periodstart", "timestart")),
@@ -176,7 +180,7 @@ def read_gauges(table: Any, radius_m: float, *, totals: bool, every: Any = None,
     """Without `totals`, only the places are read."""
     label, text = _text_of(table)
     with blaming(label):
-        columns = _COLUMNS if totals else {name: _COLUMNS[name] for name in (_NAME, "id", "latitude", "longitude")}
+        columns = _COLUMNS if totals else {name: _COLUMNS[name] for name in (*_NAMES, "latitude", "longitude")}
         parsed = parse_table(text, columns, [("latitude",), ("longitude",)])
         if parsed is None or not parsed.rows:
             raise UsageError("found no rows under a header with the columns name, latitude and longitude")
@@ -186,11 +190,11 @@ def read_gauges(table: Any, radius_m: float, *, totals: bool, every: Any = None,
         period_of = _period_reader(present, time_marks) if "rain" in present else None
         places: dict[str, tuple[int, tuple[float, float]]] = {}
         positions: dict[tuple[str, str], tuple[float, float]] = {}
-        rows, has_names = [], bool(present & {_NAME, "id"})
+        rows, naming = [], next((name for name in _NAMES if name in present), "")
         for line, row in parsed.rows:
             with blaming(f"line {line}"):
-                name, cells = row.get(_NAME) or row.get("id", ""), (row["latitude"], row["longitude"])
-                if has_names and not name:
+                name, cells = row.get(naming, ""), (row["latitude"], row["longitude"])
+                if naming and not name:
                     raise UsageError("it gives no name")
                 if cells not in positions and (any(cells) or name not in places):
                     with blaming(name or "its place"):

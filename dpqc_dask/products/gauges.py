@@ -134,13 +134,12 @@ class GaugePlan:
                 sums[:, own] += values[:3]
                 by_site[own, values[3].astype(int)] += values[1]
         radars = np.where(sums[1] > 0, np.array([*sites, ""], object)[by_site.argmax(1)], "")
-        return self._compared(*sums, radars, failed)
+        return self._compared(sums, radars, failed)
 
-    def _compared(
-        self, rain: np.ndarray, seconds: np.ndarray, height: np.ndarray, radars: np.ndarray, failed: dict[str, str]
-    ) -> GaugeComparison:
+    def _compared(self, sums: np.ndarray, radars: np.ndarray, failed: dict[str, str]) -> GaugeComparison:
         import pandas as pd
 
+        rain, seconds, height = sums
         table, seen = self.table, np.where(seconds > 0, seconds, np.nan)
         rain, coverage = rain + 0 * seen, seconds / (table.ends - table.starts)
         used = (coverage >= self.pairing.min_coverage - 1e-9) & (np.fmax(rain, table.totals) >= self.pairing.min_mm)

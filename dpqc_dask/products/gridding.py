@@ -8,7 +8,7 @@ import numpy as np
 from ..model.compiled import jit
 from ..model.volume import Coded, dense
 from .averaging import LINEAR, NEAREST, to_decibels, to_linear
-from .beams import RAIN, Beams, OpenVolume, values_at
+from .beams import RAIN, Beams, OpenVolume, for_kernels, values_at
 from .gridding_rhis import add_rhis
 from .layout import Field
 from .lowest_beam import sweep_rates
@@ -137,7 +137,7 @@ def _average(samples: Samples, beams: Beams, name: str, linear: bool, means: np.
         values = dense(Coded(gates.codes, to_linear(gates.table) if linear else gates.table))
     else:
         values = to_linear(dense(gates)[:, :count]) if linear else dense(gates)
-    geometry, values = (*geometry_of(beams)[:-1], float(count)), np.require(values, np.float32, "CW")
+    geometry, values = (*geometry_of(beams)[:-1], float(count)), for_kernels(values, np.float32)
     _cell_means(
         samples.bearings, samples.tangents, beams.rays_towards(samples.azimuths), geometry, values, means, shares
     )

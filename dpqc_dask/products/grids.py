@@ -17,7 +17,7 @@ from ..workers.dispatch import Progress, map_items
 from .averaging import field_of, method_of
 from .delivery import Product, ProductJob, deliver
 from .gridding import Gridder
-from .layout import Layout, Variable, heights_coordinate, volume_times
+from .layout import HAS_PPI, Layout, Variable, heights_coordinate, volume_times
 from .maps import MapGrid, map_around, places_of, radar_coordinates
 from .options import Choosing, Mapping, RainLimits, Writing, positive
 from .outputs import Made, Target
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 USUAL_FIELDS = ("CZ", "DR", "RR")  # for files, which would otherwise be far larger than the store
 USUAL_HEIGHTS_M = tuple(1000.0 * km for km in range(1, 17))
-HAS_PPI = "has_ppi"
 Heights = float | str | Iterable[float]
 _MODES = (*PPI_MODES, "rhi")
 
@@ -94,7 +93,7 @@ def _planned(
         HAS_PPI: Variable(("time",), has_ppi, {"long_name": "0 for a volume of RHIs alone"}),
         **radar_coordinates(entries), **_pyart_coordinates(grid, entries),
     }  # fmt: skip
-    settings = {"site": entries[0].site, "fields": list(chosen), "heights_m": heights, "method": method}
+    settings: dict[str, Any] = {"site": entries[0].site, "fields": list(chosen), "heights_m": heights, "method": method}
     settings |= grid.settings | {"fill_height_m": fill_height}
     return Layout("grid", coords, chosen, source.provenance("grid", settings)), Gridder(grid, heights, fill_height)
 
@@ -227,7 +226,7 @@ def write_grid(
     >>> write_grid("dpqc-demo/demo.zarr", "sima-grid.nc", sites="SIMA", heights_m=[2000], workers=0).failed
     {}
     """
-    choice, writing, compute = (picked(group, options) for group in (Choosing, Writing, Compute))
+    choice, writing, compute = picked(Choosing, options), picked(Writing, options), picked(Compute, options)
     source = store_source(store, choice.selection, choice.storage_options).with_modes(_MODES)
     target = Target.of(output, writing.output_options, ("zarr", "nc"), source.opener.store)
     options, products = options | {"fill_height_m": fill_height_m}, {}

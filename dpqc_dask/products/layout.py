@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 TIME_UNITS = "seconds since 1970-01-01 00:00:00"
+HAS_PPI = "has_ppi"  # a coordinate of grids, so that totals can pass over volumes of RHIs
+RAIN_TOTAL = {
+    "long_name": "rain", "standard_name": "thickness_of_rainfall_amount", "units": "mm", "cell_methods": "time: sum",
+    "comment": "the sum over the share of the period in coverage, not scaled up",
+}  # fmt: skip
+COVERAGE = {"long_name": "share of the period that volumes stand for", "units": "1"}
 
 
 class Variable(NamedTuple):

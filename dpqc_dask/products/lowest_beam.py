@@ -97,7 +97,7 @@ def lowest_rates(
     Without `max_height_m` the rates are those of the first sweep, at any height, and the others only fill its gaps.
     """
     states, sums = np.zeros(samples.tangents.shape, np.uint8), np.zeros((len(samples.cells), _SCANNED + 1))
-    spots = states.shape[1]
+    spots = samples.tangents.shape[1]
     for place, beams in enumerate(sweeps):
         top = math.inf if max_height_m is None else max_height_m
         first = -1.0 if place and max_height_m is None else _furthest_tangent(beams, top)

@@ -21,8 +21,8 @@ def bearings(start: Sequence[float], latitude: Any, longitude: Any) -> tuple[np.
     import pyproj
 
     latitude, longitude = np.array(latitude, float, ndmin=1), np.array(longitude, float, ndmin=1)
-    origin = [np.full(latitude.shape, start[1]), np.full(latitude.shape, start[0])]
-    azimuth, _, distance = pyproj.Geod(ellps="WGS84").inv(*origin, longitude, latitude)
+    from_latitude, from_longitude = np.full(latitude.shape, start[0]), np.full(latitude.shape, start[1])
+    azimuth, _, distance = pyproj.Geod(ellps="WGS84").inv(from_longitude, from_latitude, longitude, latitude)
     return np.asarray(azimuth) % 360, np.asarray(distance)
 
 

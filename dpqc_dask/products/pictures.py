@@ -13,6 +13,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from ..analysis.colour_scales import fixed_scale
 from ..model.errors import UsageError
 from .maps import MapGrid
 from .outputs import stamp
@@ -124,15 +125,14 @@ def _label(values: "xr.DataArray") -> str:
 
 def section_picture(section: "xr.DataArray", kind: str) -> bytes:
     """Each volume is as wide as the time that it stands for, so an outage stays blank."""
-    from ..analysis.drawing import style_of
-
     times, heights = seconds_of(section["time"].values), section["z"].values / 1000
     spans = spans_of(times, max(15.0, float(np.median(np.diff(times))) / 40 if times.size > 1 else 0.0))
     values = np.full((heights.size, 2 * times.size - 1), np.nan, np.float32)
     values[:, ::2] = section.values.T
-    colours, low, high = style_of(str(section.name), values, math.nan)
-    if section.name in ("RH", "DR", "CD", "KD", "KC") and np.isfinite(values).any():  # means vary far less than gates
-        colours, (low, high) = "viridis", np.nanquantile(values, (0.005, 0.995))
+    # Means vary far less than gates, so only reflectivity keeps the scale of the quick-looks.
+    scale = fixed_scale(str(section.name), section.attrs) if section.attrs.get("units") == "dBZ" else None
+    low, high = np.nanquantile(values, (0.005, 0.995)) if np.isfinite(values).any() else (0, 1)
+    colours, low, high = (scale.colours, scale.low, scale.high) if scale else (colormaps["viridis"], low, high)
     figure, step = Figure(figsize=(8, 4), layout="constrained"), heights[1] - heights[0]
     axes, edges = figure.subplots(), (np.column_stack(spans).ravel() * 1000).astype(np.int64).astype("M8[ms]")
     shown = axes.pcolormesh(edges, np.arange(heights.size + 1) * step, values, cmap=colours, vmin=low, vmax=high)

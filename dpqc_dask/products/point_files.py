@@ -203,7 +203,7 @@ def write_points(
     >>> made.gauges.scores["pairs"]
     80
     """
-    choice, writing, compute = (picked(group, options) for group in (Choosing, Writing, Compute))
+    choice, writing, compute = picked(Choosing, options), picked(Writing, options), picked(Compute, options)
     pairing, fill_height = picked(Pairing, options), picked(RainLimits, options).fill_height_m
     radius_m = positive("radius_m", radius_m, or_zero=True)
     gauges = read_gauges(table, radius_m, totals=True, every=pairing.every, time_marks=pairing.time_marks)

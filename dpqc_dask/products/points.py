@@ -192,11 +192,9 @@ def at_points(
     else:
         own = zip(("azimuth", "distance"), bearings(radars[0], places.latitudes, places.longitudes), strict=True)
         coords |= {name: Variable(("point",), values, FROM_RADAR[name].attrs) for name, values in own}
-    layers = {name: layer(name, field) for name, field in chosen.items()} | dict.fromkeys(
-        of_beams, layer("beams", None)
-    )
     extra = {RAIN_HEIGHT: _RAIN_HEIGHT} if RAIN in chosen else {}
-    layers |= {name: layers[RAIN] for name in extra}
+    layers = {name: layer(name, field) for name, field in chosen.items()}
+    layers |= dict.fromkeys(of_beams, layer("beams", None)) | dict.fromkeys(extra, layers.get(RAIN))
     attrs = source.provenance("points", point_settings(gauges, chosen, fill_height_m))
     layout = Layout("points", coords, chosen | extra | of_beams, attrs, {"sweep": arguments[1]})
     return lazy_dataset(layout, {name: (own, itemgetter(name)) for name, own in layers.items()})

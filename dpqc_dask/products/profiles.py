@@ -203,9 +203,10 @@ def cfad(
     )  # fmt: skip
     counts = counts.sum([dim for dim in counts.dims if dim not in ("z", "bin")]).values
     described = {key: values.attrs[key] for key in ("long_name", "units") if key in values.attrs}
+    middles = xr.Variable(name, (edges[:-1] + edges[1:]) / 2, described)
     frequency = xr.DataArray(
         100 * counts[:, :-1] / np.where(counts[:, -1:] > 0, counts[:, -1:], np.nan),
-        {"z": values["z"].variable, name: (name, (edges[:-1] + edges[1:]) / 2, described), "cells": ("z", counts[:, -1])},
+        {"z": values["z"].variable, name: middles, "cells": ("z", counts[:, -1])},
         ("z", name), "frequency",
         grid.attrs | {"long_name": "share of the cells at that height", "units": "%", "bin_edges": edges},
     )  # fmt: skip

@@ -10,11 +10,10 @@ import xarray as xr
 from ..model.errors import UsageError
 from ..model.version import package_version
 from .beams import RAIN
-from .grids import HAS_PPI
+from .layout import COVERAGE, HAS_PPI, RAIN_TOTAL
 from .lazy import as_xarray
 from .periods import Clip, Every, overlaps, period_coordinates, seconds_of, spans_of
 from .sources import require_rate
-from .totals import COVERAGE, RAIN_TOTAL
 
 _ADDED_AT_ONCE = 16
 

@@ -15,7 +15,11 @@ from ..model.text import plain_key
 from ..model.times import iso
 from ..model.version import package_version
 from ..model.volume import PPI_MODES
+from ..settings import Settings
+from ..settings.render import changes_from_defaults
+from ..steps.rain.cautions import rain_cautions
 from .beams import FLAGS, RAIN, Position
+from .missing_rain import with_rain
 
 _MOST_SETTINGS = 12
 _MM_PER_HOUR = ("mmh", "mmh1", "mmhr", "mmhr1", "mmhour", "mmperhour", "")
@@ -136,9 +140,6 @@ class Source:
             )
 
     def warn_of_doubtful_rain(self) -> None:
-        from ..steps.rain.cautions import rain_cautions
-        from .missing_rain import with_rain
-
         kinds = Counter(
             (one.site, one.settings, f"{one.wavelength:.3f}", math.isnan(one.melting_level))
             for one in self.entries
@@ -160,9 +161,6 @@ class Source:
 
     def provenance(self, product: str, settings: dict[str, Any]) -> dict[str, Any]:
         """The attributes by which an output records its inputs and settings."""
-        from ..settings import Settings
-        from ..settings.render import changes_from_defaults
-
         used = Counter(entry.settings for entry in self.entries if entry.settings)
         changes = [
             {"volumes": count, "changed": changes_from_defaults(Settings.recorded(text))}

@@ -129,7 +129,7 @@ def store_source(store: PathLike, selection: Selection, options: Options = None)
         if len(absent) == len(selection.sites or ()):
             raise UsageError(message)
         warn(message)
-    parts, names, further, tests = list[Entry](), set[str](), {}, dict[str, None]()
+    parts, names, further, tests = list[Entry](), set[str](), dict[str, dict[str, str]](), dict[str, None]()
     for rows in selected_rows(folder, selection, _LISTED):
         parts += _entries(rows)
         names |= {*bulk_names(int(np.bitwise_or.reduce(rows.columns["stored_arrays"])))} & {*FIELDS, FLAGS}

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Progress, map_items
 from .conversions import TIFF_ENDINGS
 from .delivery import Product, ProductJob, deliver
-from .layout import Field, Layout
+from .layout import COVERAGE, RAIN_TOTAL, Field, Layout
 from .maps import MapGrid, map_around, places_of, radar_coordinates, regions
 from .mosaic import Look, Span, Sums, Window, look_of, summed, volume_spans, windows_of
 from .options import Choosing, Mapping, RainLimits, Writing
@@ -29,12 +28,6 @@ from .zarr_output import StepWriter, ZarrOutput
 
 if TYPE_CHECKING:
     import xarray as xr
-
-RAIN_TOTAL = {
-    "long_name": "rain", "standard_name": "thickness_of_rainfall_amount", "units": "mm", "cell_methods": "time: sum",
-    "comment": "the sum over the share of the period in coverage, not scaled up",
-}  # fmt: skip
-COVERAGE = {"long_name": "share of the period that volumes stand for", "units": "1"}
 
 
 def _fields(sites: Sequence[str]) -> dict[str, Field]:
@@ -149,57 +142,6 @@ class Totals(Product):
         return rain_map(output, self.grid, self.lengths)
 
 
-def _lazy_totals(totals: Totals) -> "xr.Dataset":
-    from dask.task_spec import Task
-
-    from .arrays import new_layer, opened_volumes
-    from .beams import RAIN
-    from .lazy import lazy_dataset
-    from .mosaic import added
-
-    entries, windows, size = totals.source.entries, totals.windows, totals.grid.size
-
-    def above(below: Any, title: str, count: int, task: Callable[[Any], Task]) -> Any:
-        return new_layer(title, (count,), task, below.graph, [below.name])
-
-    def look(key: Any) -> Task:
-        return Task(key, partial(look_of, totals.grid, totals.limits, entries[key[1]].site), opened.result(key[1]))
-
-    def window(key: Any) -> Task:
-        spans = windows[key[1]].spans
-        return Task(key, partial(_window_sums, size, spans), *(looks.result(span.number) for span in spans))
-
-    def adding(below: Any, groups: list[list[int]], key: Any) -> Task:
-        return Task(key, added, size, *map(below.result, groups[key[1]]))
-
-    def fields(key: Any) -> Task:
-        return Task(key, Sums.fields, periods.result(key[1]), totals.lengths[key[1]], tuple(totals.sites))
-
-    opened = opened_volumes(totals.source, [RAIN])
-    looks = above(opened, "look", len(entries), look)
-    hours = above(looks, "window", len(windows), window)
-    days: list[list[int]] = []  # of at most 24 windows, so that a month's sum never holds all of them
-    by_period: list[list[int]] = [[] for _ in totals.lengths]
-    for number, (period, _) in enumerate(windows):
-        if not by_period[period] or len(days[-1]) == 24:
-            by_period[period].append(len(days))
-            days.append([])
-        days[-1].append(number)
-    daily = above(hours, "day", len(days), partial(adding, hours, days))
-    periods = above(daily, "period", len(by_period), partial(adding, daily, by_period))
-    last = above(periods, "totals", len(by_period), fields)
-    return lazy_dataset(totals.layout, {name: (last, partial(_field, name)) for name in totals.layout.fields})
-
-
-def _window_sums(size: int, spans: list[Span], *looks: Look) -> Sums:
-    by_number = {span.number: look for span, look in zip(spans, looks, strict=True)}
-    return summed(size, spans, lambda span: by_number[span.number])
-
-
-def _field(name: str, fields: dict[str, np.ndarray]) -> np.ndarray:
-    return fields[name]
-
-
 @takes(Mapping, RainLimits, Choosing)
 def accumulate(data: Any, every: Any = "1h", **options: Any) -> "xr.Dataset":
     """Sum the rain rate RR into totals by period, lazily.
@@ -244,6 +186,7 @@ def accumulate(data: Any, every: Any = "1h", **options: Any) -> "xr.Dataset":
     33
     """
     from .arrays import source_of
+    from .lazy_totals import lazy_totals
     from .series_totals import is_series, series_totals
 
     period, choice, limits = Every.of(every), picked(Choosing, options), picked(RainLimits, options)
@@ -256,11 +199,11 @@ def accumulate(data: Any, every: Any = "1h", **options: Any) -> "xr.Dataset":
     source.require_rain()
     if len(apart := regions(source.entries)) > 1 and not mapping.centre:
         raise UsageError(
-            f"{' and '.join(apart)} are too far apart for one map; choose among them with sites, or start and end"
+            f"the radars {', '.join(apart)} are too far apart for one map; choose with sites, or start and end"
         )
     totals = Totals(source, period, clip, mapping, limits)
     totals.source.warn_of_doubtful_rain()
-    return _lazy_totals(totals)
+    return lazy_totals(totals)
 
 
 @takes(Mapping, RainLimits, Choosing, Writing, Compute)
@@ -297,7 +240,7 @@ def write_rain(store: PathLike, output: PathLike, *, every: Any = "1h", **option
     >>> write_rain("dpqc-demo/demo.zarr", "sima-rain.tif", every="10min", sites="SIMA", workers=0).failed
     {}
     """
-    choice, writing, compute = (picked(group, options) for group in (Choosing, Writing, Compute))
+    choice, writing, compute = picked(Choosing, options), picked(Writing, options), picked(Compute, options)
     period, clip, mapping, limits = (
         Every.of(every),
         Clip.of(choice),

@@ -79,7 +79,7 @@ def remove(folder: Folder, product: str) -> None:
 
 def write_parent(folder: Folder, product: str, groups: Sequence[str]) -> None:
     """The root of an output that has a group for each site or region."""
-    members = {}
+    members: dict[str, Any] = {}
     for group in groups:
         if root := read_root(folder / group, product):
             inner = root["consolidated_metadata"]["metadata"]
