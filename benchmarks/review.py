@@ -52,7 +52,9 @@ def steps(work):
             page.wait_for_timeout(3000)
             seconds = [page.wait_for_timeout(pause_ms) or page.evaluate(_PRESS, key) for _ in range(15)]
             measure = f"KLOT: a step in time with a change on trial, after {pause_ms} ms, s"
-            show(measure, statistics.median(seconds), f"slowest {max(seconds):.2f}")
+            show(
+                measure, statistics.median(seconds), f"mean {statistics.mean(seconds):.2f}, slowest {max(seconds):.2f}"
+            )
 
 
 def opening(work):

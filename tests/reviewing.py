@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from contextlib import contextmanager
 
 _QUIET = ("--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update")
@@ -16,10 +17,19 @@ def find_browser():
 
 
 @contextmanager
-def served(*arguments, **options):
-    """Gives the printed address."""
+def served(*arguments, state=None, **options):
+    """Gives the printed address. Marks of what was seen go into the folder `state`, and never the user's own."""
     command = [sys.executable, "-m", "dpqc_dask", "review", "--port", "0", *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options) as process:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        subprocess.Popen(
+            command,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"XDG_STATE_HOME": str(state or scratch)},
+            **options,
+        ) as process,
+    ):
         try:
             yield process.stdout.readline().strip()
             process.send_signal(signal.SIGTERM)

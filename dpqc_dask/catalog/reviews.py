@@ -3,27 +3,26 @@
 import json
 import os
 import re
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ..files.storage import Folder, Options, PathLike, absolute, is_remote
 from ..model.errors import StoreError, UsageError, redact
 from ..model.text import blaming
-from ..settings.render import flattened
 from ..store.layout import PRIVATE
 from .plan import Plan
 from .toml import Window, load_catalog
 
 _RECORD = f"{PRIVATE}/review.json"
 AS_STORED = "as the store has it"  # the note of the windows in a new catalog that only repeat what the run was given
+Saved = dict[str, dict[str, list[Any]]]  # by a window's text and key, the values that it replaced
 
 
 @dataclass
 class Review:
     location: str
     from_store: str = ""  # its path from a local store, for when both are moved
-    saved: dict[str, dict[str, list[Any]]] = field(default_factory=dict)  # by window and key, the values it replaced
+    saved: Saved = field(default_factory=dict)
 
     def places(self, store: Folder) -> list[str]:
         moved = self.from_store and not store.remote and os.path.normpath(f"{store.url}/{self.from_store}")
@@ -53,18 +52,21 @@ def _write(store: Folder, reviews: list[Review]) -> None:
     store.write({_RECORD: json.dumps(list(map(asdict, reviews)), indent=1).encode()}, durable=True)
 
 
-def remember(store: Folder, location: str, windows: list[Window], replaced: Iterable[str] | None = None) -> None:
-    """After a change to a review file. If its last window is new, `replaced` has the settings that it covers."""
+def _review_at(store: Folder, reviews: list[Review], location: str) -> Review | None:
+    return next((review for review in reviews if redact(location) in review.places(store)), None)
+
+
+def replaced_values(store: Folder, location: str) -> Saved:
+    review = _review_at(store, known_reviews(store), location)
+    return review.saved if review else {}
+
+
+def remember(store: Folder, location: str, windows: list[Window], saved: Saved | None = None) -> None:
+    """After a change to a review file. Without `saved`, the record of what its windows replaced stays."""
     reviews = known_reviews(store)
-    earlier = next((review for review in reviews if redact(location) in review.places(store)), None)
-    review, texts = _located(store, location, earlier), [window.model_dump_json() for window in windows]
-    review.saved = {text: values for text, values in review.saved.items() if text in texts}
-    if replaced is not None:
-        tables = [flattened(json.loads(text)) for text in replaced]
-        review.saved[texts[-1]] = {
-            key: list({json.dumps(table.get(key)): table.get(key) for table in tables}.values())
-            for key in flattened(windows[-1].settings)
-        }
+    earlier = _review_at(store, reviews, location)
+    review, texts = _located(store, location, earlier), {window.model_dump_json() for window in windows}
+    review.saved = {text: own for text, own in (review.saved if saved is None else saved).items() if text in texts}
     _write(store, [*(other for other in reviews if other is not earlier), review])
 
 

@@ -41,6 +41,7 @@ def review(
         dpqc review clean.zarr --catalog catalog.toml
     """
     os.environ.setdefault("DPQC_RETRY_SECONDS", "5")  # someone is waiting for the answer
+    tell("Opening the store...")
     from ..review.saving import Desk
     from ..review.server import listen, serve
     from ..workers.clusters import Compute

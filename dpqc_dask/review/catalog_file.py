@@ -1,9 +1,8 @@
-"""The catalog that a review adds windows to. Every byte that was in it stays."""
+"""The catalog that a review saves its windows in. Only the text of the window in question changes."""
 
 import os
-import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -18,6 +17,8 @@ from ..model.sites import site_id
 from ..model.text import blaming, decode_text, parse_toml, text_encoding
 from ..settings.layers import Layer
 from ..settings.render import flattened, toml_value
+from .retiring import acts_alike, dotted
+from .window_text import line_end_of, with_window_replaced
 
 
 def location_for(store: Folder, given: PathLike | None) -> str:
@@ -38,12 +39,15 @@ def window_lines(window: dict[str, Any]) -> list[str]:
     return [f"{key} = {toml_value(value)}" for key, value in flattened(window).items()]
 
 
+def _lossless_codec(data: bytes) -> tuple[str, str]:
+    encoding = text_encoding(data)
+    return encoding, "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+
+
 def with_window(data: bytes, window: dict[str, Any]) -> bytes:
     """In the file's own encoding and line ends."""
-    encoding = text_encoding(data)
-    errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
-    text = data.decode(encoding, errors)
-    newline = match.group() if (match := re.search(r"\r*\n|\r", text)) else "\n"
+    encoding, errors = _lossless_codec(data)
+    newline = line_end_of(text := data.decode(encoding, errors))
     key = next((key for key in tomllib.loads(decode_text(data)) if key.strip().lower() == "windows"), "windows")
     lines = [*[""] * (not text.endswith(("\n", "\r"))), "", f"[[{key}]]", *window_lines(window), ""]
     appended = (text + newline.join(lines)).encode(encoding, errors)
@@ -62,7 +66,9 @@ def _in_inline_list(text: str, key: str, window: dict[str, Any]) -> str:
         document: Any = tomlkit.parse(body)
         document[key].append(tomlkit.value(toml_value(window)))
     except ValueError:
-        raise UsageError("its list of windows cannot be added to; write them as [[windows]]") from None
+        raise UsageError(
+            "the review cannot add to this list of windows; write each window as a [[windows]] table"
+        ) from None
     return text[: len(text) - len(body)] + tomlkit.dumps(document)
 
 
@@ -70,7 +76,17 @@ def _in_inline_list(text: str, key: str, window: dict[str, Any]) -> str:
 class Edit:
     before: bytes
     after: bytes
-    window: Window
+    old: Window | None  # None if a window was added
+    new: Window | None  # None if one was removed
+
+    @property
+    def changes_only_the_note(self) -> bool:
+        return bool(self.old and self.new and acts_alike(self.old, self.new))
+
+
+def _meaning(catalog: Catalog, windows: list[Window]) -> list[Any]:
+    tables = [window.model_dump() | {"settings": dotted(window.settings)} for window in windows]
+    return [catalog.model_dump(exclude={"windows"}), tables]
 
 
 class CatalogFile:
@@ -113,7 +129,9 @@ class CatalogFile:
     def require_unchanged(self) -> None:
         if (data := self._folder.read(self._key)) != self.seen:
             self._adopt(data)
-            raise ConflictError(f"{self} has changed meanwhile, so nothing was done. It is now read again; try again")
+            raise ConflictError(
+                f"{self} has changed meanwhile, so nothing was done. The review has now read the new version; try again"
+            )
 
     def add(self, window: dict[str, Any], start: Callable[[], str], check: Callable[[list[Window]], object]) -> None:
         """`start` gives the text of a new catalog. `check` may refuse its windows before they are written."""
@@ -122,22 +140,42 @@ class CatalogFile:
         with blaming(str(self)):
             after = with_window(base, window)
         old, new = self._parsed(base), self._parsed(after)
-        if new.model_dump() != old.model_dump() | {
-            "windows": [w.model_dump() for w in (*old.windows, new.windows[-1])]
-        }:
+        if _meaning(new, new.windows[:-1]) != _meaning(old, old.windows):
             raise UsageError(f"{self}: a window cannot be added without changing the rest; add it by hand")
         check(new.windows)
         self._write(after)
-        self.edits.append(Edit(base, after, new.windows[-1]))
+        self.edits.append(Edit(base, after, None, new.windows[-1]))
 
-    def undo(self) -> Window:
+    def replace(
+        self,
+        number: int,
+        window: dict[str, Any] | None,
+        changed: Collection[str],
+        check: Callable[[list[Window]], object],
+    ) -> None:
+        """Give a window new values for the `changed` keys, or with None remove it."""
+        before, windows, codec = self.seen or b"", list(self.windows), _lossless_codec(self.seen or b"")
+        old, new = windows.pop(number), None
+        after = with_window_replaced(before.decode(*codec), number, window, changed).encode(*codec)
+        if window is not None:
+            given = Window.checked(window)
+            windows.insert(number, new := old.model_copy(update={key: getattr(given, key) for key in changed}))
+        if _meaning(self._parsed(before), windows) != _meaning(catalog := self._parsed(after), catalog.windows):
+            raise UsageError(f"{self}: the review cannot change this window and leave the rest as it is; edit the file")
+        check(catalog.windows)
+        self._write(after)
+        self.edits.append(Edit(before, after, old, new and catalog.windows[number]))
+
+    def undo(self) -> Edit:
         if not self.edits:
             raise UsageError("nothing has been saved that could be undone")
         self.require_unchanged()
         if self.seen != self.edits[-1].after:
-            raise ConflictError(f"{self} has been edited since that window was saved; take it out by hand")
+            raise ConflictError(
+                f"{self} has been edited since that change, so Undo would lose text; use the list of saved windows"
+            )
         self._write(self.edits[-1].before)
-        return self.edits.pop().window
+        return self.edits.pop()
 
     def _write(self, data: bytes) -> None:
         tag = self._folder.tag(self._key)

@@ -50,6 +50,8 @@ def _timeline() -> Any:
     counts = ColumnDataSource({"time": [], "kept": [], "removed": []}, name="counts")
     plot.scatter("time", "removed", source=counts, size=4, color="#d99a2b", line_color=None)
     plot.scatter("time", "kept", source=counts, size=4, color="#0b57d0", line_color=None)
+    seen = ColumnDataSource({"time": [], "y": []}, name="seen")
+    plot.scatter("time", "y", source=seen, marker="square", size=5, color="#1a7f37", line_color=None)
     signs = ColumnDataSource({"time": [], "y": [], "size": []}, name="signs")
     plot.scatter("time", "y", size="size", source=signs, marker="inverted_triangle", color="#b3261e", alpha=0.7)
     plot.add_layout(Span(dimension="height", location=0, line_width=1.5, name="now"))

@@ -1,6 +1,6 @@
 """A site's volumes in the order of time, from the store's tables alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
@@ -13,8 +13,10 @@ from ..analysis.statistics import table_blocks
 from ..catalog.toml import Scope
 from ..files.storage import Folder
 from ..model.errors import StoreError
+from ..model.fields import field_names
 from ..model.flags import FURTHER, KEPT_ROW, MEASURES, RESTORED_ROW
 from ..model.times import iso
+from ..model.volume import PPI_MODES
 from ..store.layout import BLOCK, COLUMNS, TABLES
 from ..store.packed_volume import Row, further_steps, skipped_sweeps
 from ..store.table import Columns, Rows, read_block, read_steadily, site_rows
@@ -22,6 +24,8 @@ from ..store.volumes import StoredVolume
 
 _AS_THEY_ARE = ("time", "content_id", "settings", "melting_level", "partial", "scan_name", "lone_echo")
 _SUMMED = ["kept", "removed", "heavy_kept", "heavy_removed", "gates", "rain"]
+_SAME_ANGLE = 0.15
+_MOST_TWINS = 100
 _GATES, _HEAVY = MEASURES.index("gates"), MEASURES.index("gates_heavy")
 
 
@@ -54,6 +58,21 @@ class Entry:
             for number, angle in zip(row["sweep_number"][: row["n_sweeps"]], row["fixed_angle"], strict=False)
         ]
         return sorted(found, key=lambda sweep: sweep["number"])  # type: ignore[arg-type, return-value]
+
+    def sweep_number(self, number: int | None, angle: float | None) -> int:
+        """Scan strategies change, so a step in time keeps the elevation rather than the number."""
+        sweeps = self.sweeps()
+        ppis = [sweep for sweep in sweeps if sweep["mode"] in PPI_MODES]
+        same = next((sweep for sweep in sweeps if sweep["number"] == number), None)
+        if same and (angle is None or same not in ppis or abs(same["angle"] - angle) <= _SAME_ANGLE):
+            return int(same["number"])
+        wanted = -90 if angle is None else angle
+        return int(min(ppis, key=lambda sweep: round(abs(sweep["angle"] - wanted), 1), default=sweeps[0])["number"])
+
+    def measured_fields(self, number: int) -> set[str]:
+        """A sweep's fields, without those that the QC derives."""
+        bits = (row["recorded_fields"][row["sweep_number"] == number] for row in self.rows)
+        return {name for own in np.concatenate(list(bits)) for name in field_names(int(own))} - {"CZ", "SD", "KD"}
 
     def skipped(self, number: int) -> tuple[int, list[str]]:
         """The bits and the further steps that a sweep skipped."""
@@ -96,6 +115,8 @@ class SiteIndex:
         self.parts = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
         self.volumes = _joined(self.parts) if frames else pd.DataFrame({"time": np.empty(0, np.int64)})
         self.times: np.ndarray = self.volumes["time"].to_numpy()
+        # These stay the same when a volume is reprocessed, or others are added.
+        self.keys = self.times * _MOST_TWINS + np.arange(len(self.times)) - np.searchsorted(self.times, self.times)
         self._block = lru_cache(8)(self._read_block)
 
     def __len__(self) -> int:
@@ -141,10 +162,13 @@ class SiteIndex:
             raise StoreError(f"{stored.name} is being replaced by a run; try again")
         return Entry((self.site, int(time), int(content_id)), stored, rows, place)
 
-    def timeline(self, start: datetime | None, end: datetime | None, points: int) -> dict[str, list[int]]:
+    def timeline(
+        self, start: datetime | None, end: datetime | None, points: int, seen: Sequence[int] = ()
+    ) -> dict[str, list[int]]:
         """Where there are more volumes than points, the one that keeps most stands for each stretch of time."""
         span = self.between(start, end)
         shown = self.volumes.iloc[span.start : span.stop][["time", "kept", "removed"]]
+        shown = shown.assign(seen=np.isin(self.keys[span.start : span.stop], seen))
         if len(shown) > points:
             since = shown["time"] - shown["time"].iat[0]
             shown = shown.loc[shown.groupby(since * points // (since.iat[-1] + 1))["kept"].idxmax()]

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from ..model.errors import UsageError
 from ..settings import Settings
 from ..steps import mapped
+from ..steps.registry import LARGEST_OFFSETS
 
 # The ends and the step of a slider. A typed value may lie beyond them.
 _SLIDERS = {
@@ -14,7 +16,32 @@ _SLIDERS = {
     "sq.min": (0, 1, 0.01), "auto.min_score": (0, 1, 0.01), "calibration.dr": (-4, 4, 0.1),
     "calibration.dbz": (-10, 10, 0.1), "qc_height.km": (0, 20, 0.1), "qc_height.below_melting_km": (-10, 5, 0.1),
 }  # fmt: skip
+# What a radar can measure. The settings themselves allow more, since stores may hold such values.
+_POSSIBLE = {
+    "rh.min": (0, 1), "cz.min": (-50, 100), "ap.dbz": (-50, 100), "dr.min": (-20, 20), "dr.max": (-20, 20),
+    "ap.dr": (-20, 20), "sd.max": (0, 360), "kd.min": (-100, 100), "kd.max": (-100, 100),
+} | {f"calibration.{name}": (-largest, largest) for name, largest in LARGEST_OFFSETS.items()}  # fmt: skip
 _OWN_CONTROLS = ("no_echo", "sector", "ph_sector", "no_precip", "attenuation")
+
+
+def refuse_impossible(change: dict[str, Any]) -> None:
+    for key, value in change.items():
+        low, high = _POSSIBLE.get(key, (-math.inf, math.inf))
+        if isinstance(value, int | float) and not low <= value <= high:
+            raise UsageError(f"{key} must be between {low:g} and {high:g}, not {value:g}")
+
+
+def idle_keys(change: dict[str, Any], trial: Settings) -> list[str]:
+    """The keys that change nothing, because their test is off. sd.max also decides where KD is derived."""
+    off = {step.key for step in trial.steps if not trial.runs(step.key)}
+    return [key for key in change if key.partition(".")[0] in off and key != "sd.max" and change[key] is not False]
+
+
+def _limits(key: str, rules: list[Any]) -> list[float | None]:
+    if key in _POSSIBLE:
+        return list(_POSSIBLE[key])
+    ends = (("ge", "gt"), ("le", "lt"))
+    return [next((getattr(rule, n) for rule in rules for n in names if hasattr(rule, n)), None) for names in ends]
 
 
 def _knob(settings: Settings, table: str, name: str) -> dict[str, Any]:
@@ -23,7 +50,8 @@ def _knob(settings: Settings, table: str, name: str) -> dict[str, Any]:
     reach = 1 if "share" in name else 3 * abs(value) or 1
     slider = _SLIDERS.get(key) or (-reach * (value <= 0), reach, 10.0 ** math.floor(math.log10(reach / 20)))
     words = (" ".join((type(own).__doc__ or "").split()), type(own).model_fields[name].description)
-    return {"key": key, "value": value, "slider": slider, "about": " ".join(filter(None, words))}
+    limits = _limits(key, type(own).model_fields[name].metadata)
+    return {"key": key, "value": value, "slider": slider, "limits": limits, "about": " ".join(filter(None, words))}
 
 
 def knobs(settings: Settings, has_sounding: bool) -> Iterator[dict[str, Any]]:

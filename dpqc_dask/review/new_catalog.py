@@ -51,7 +51,7 @@ def catalog_of(store: Folder, source_options: Options) -> str:
         lines.append("# The store was made with plugins. A run needs the same --plugin.")
     sources = [source for site, volumes in sites.items() for source in _sources(site, volumes, source_options)]
     if not sources:
-        raise UsageError(f"{store} names no source files to make a catalog of; give one with --catalog")
+        raise UsageError(f"{store} records no source files, so no catalog can be made for it; name one with --catalog")
     tables = [("[[sources]]", source) for source in sources]
     tables.append(("[settings]", common := _shared(list(values.values()), {})))
     windows = []

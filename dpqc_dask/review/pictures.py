@@ -6,36 +6,39 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.colour_scales import scale_of
+from ..analysis.colour_scales import fixed_scale, scale_of
 from ..analysis.drawing import colours_of, fates
 from ..analysis.geolocation import gate_places
 from ..analysis.projection import Extent, extent_of, gates_at
 from ..model.fields import FIELDS
 from ..model.flags import TESTS
+from ..model.volume import Volume
 from .sheets import Sheet
 
 REASON = "reason"
+_USUAL_NAMES = {"DR": " (ZDR)", "RH": " (RHOHV)", "PH": " (PHIDP)", "KD": " (KDP)"}
 _CHANGES = {"removed by the change": "#5b00ff", "kept by the change": "#00c853"}
 
 
-def fitted(sheet: Sheet, extent: Extent | None, size: tuple[int, int]) -> Extent:
+def fitted(volume: Volume, echo: np.ndarray, extent: Extent | None, size: tuple[int, int]) -> Extent:
     """A PPI is widened to the shape of the picture, so that circles stay round."""
-    left, right, bottom, top = extent or extent_of(sheet.sweep, sheet.volume.altitude, sheet.raw >= 5)
-    if sheet.sweep.grid.mode == "rhi":
+    left, right, bottom, top = extent or extent_of(volume.sweeps[0], volume.altitude, echo >= 5)
+    if volume.sweeps[0].grid.mode == "rhi":
         return left, right, bottom, top
     half = max((right - left) / size[0], (top - bottom) / size[1]) / 2
     x, y = (left + right) / 2, (bottom + top) / 2
     return x - half * size[0], x + half * size[0], y - half * size[1], y + half * size[1]
 
 
-class Painter:
-    """Code 0 is blank, and code n has the colour `palette[n - 1]`."""
+class Canvas:
+    """Draws the one sweep of a volume. Code 0 is blank, and code n has the colour `palette[n - 1]`."""
 
-    def __init__(self, sheet: Sheet, extent: Extent, size: tuple[int, int]) -> None:
+    def __init__(self, volume: Volume, extent: Extent, size: tuple[int, int]) -> None:
+        self.volume, self.sweep = volume, volume.sweeps[0]
         spans = zip((extent[:2], extent[2:]), size, strict=True)
         x, y = np.meshgrid(*(low + (high - low) * (np.arange(count) + 0.5) / count for (low, high), count in spans))
-        ray, gate, self.covered = gates_at(sheet.sweep, sheet.volume.altitude, x, y)
-        self.sheet, self.places = sheet, ray * sheet.sweep.gates + gate
+        ray, gate, self.covered = gates_at(self.sweep, volume.altitude, x, y)
+        self.places = ray * self.sweep.gates + gate
 
     def _sampled(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(values.ravel()[self.places])
@@ -44,8 +47,8 @@ class Painter:
         return base64.b64encode((codes * self.covered).astype(np.uint8).tobytes()).decode()
 
     def field(self, name: str, values: np.ndarray) -> dict[str, Any]:
-        attrs = self.sheet.volume.attrs_of(name)
-        scale, sampled = scale_of(name, values, self.sheet.sweep.nyquist_velocity, attrs), self._sampled(values)
+        attrs = self.volume.attrs_of(name)
+        scale, sampled = scale_of(name, values, self.sweep.nyquist_velocity, attrs), self._sampled(values)
         palette = scale.palette
         if scale.classes:
             keys = list(zip(scale.classes, palette, strict=True))
@@ -55,8 +58,8 @@ class Painter:
         units = "" if attrs.get("units", "1") == "1" else attrs["units"]
         return {"codes": self._text(codes), "palette": palette, "scale": {"ticks": ticks, "units": units}}
 
-    def reasons(self) -> dict[str, Any]:
-        sheet, flags = self.sheet, self._sampled(self.sheet.flags)
+    def reasons(self, sheet: Sheet) -> dict[str, Any]:
+        flags = self._sampled(sheet.flags)
         legend = list((colours_of(sheet.further) | _CHANGES).items())[1:]
         codes = fates(flags, None if sheet.restored is None else self._sampled(sheet.restored), sheet.further)
         if sheet.before is not None:
@@ -65,15 +68,26 @@ class Painter:
         shown = np.flatnonzero(np.bincount(codes[self.covered], minlength=1)[1:])
         return {"codes": self._text(codes), "palette": [c for _, c in legend], "keys": [legend[one] for one in shown]}
 
-    def panels(self, name: str) -> list[dict[str, Any]]:
-        sheet = self.sheet
+    def panels(self, sheet: Sheet, name: str) -> list[dict[str, Any]]:
         if name == REASON:
-            third = self.reasons()
+            third = self.reasons(sheet)
         elif name == "CZ" or name not in sheet.sweep.fields:
             third = self.field("CZ", sheet.cleaned) if name == "CZ" else {"codes": None, "palette": [], "keys": []}
         else:
             third = self.field(name, sheet.sweep.values(name))
         return [self.field("DZ", sheet.raw), self.field("CZ", sheet.cleaned), third]
+
+
+def thumbnail(volume: Volume, extent: Extent | None, size: tuple[int, int]) -> dict[str, Any]:
+    sweep = volume.sweeps[0]
+    cleaned = sweep.values("CZ") if "CZ" in sweep.fields else np.full((sweep.rays, sweep.gates), np.nan, np.float32)
+    return Canvas(volume, fitted(volume, cleaned, extent, size), size).field("CZ", cleaned)
+
+
+def field_labels(volume: Volume, names: list[str]) -> dict[str, str]:
+    titles = {name: (volume.further_fields.get(name) or {}).get("long_name", "") for name in names}
+    titles |= {name: FIELDS[name].long_name + _USUAL_NAMES.get(name, "") for name in names if name in FIELDS}
+    return {name: f"{name}: {title}" if title else name for name, title in titles.items()}
 
 
 def _tests(bits: int, further: tuple[str, ...]) -> list[str]:
@@ -87,18 +101,21 @@ def gate_at(sheet: Sheet, x: float, y: float) -> dict[str, Any] | None:
         return None
     azimuth, elevation, range_m = float(sweep.azimuth[ray]), float(sweep.elevation[ray]), float(sweep.range[gate])
     place = gate_places(range_m, azimuth, elevation, (volume.latitude, volume.longitude, volume.altitude))
-    values = {}
+    values, classes = {}, {}
     for name in (*FIELDS, *volume.further_fields):
         if name in sweep.fields:
             value = float((sheet.cleaned if name == "CZ" else sweep.values(name))[ray, gate])
-            values[name] = round(value, 3 if name in ("RH", "SQ") or name not in FIELDS else 2)
+            scale = fixed_scale(name, volume.attrs_of(name))
+            values[name] = round(value, 3 if scale is None or scale.high < 2 else 2)
+            if scale and 1 <= value <= len(scale.classes):
+                classes[name] = scale.classes[int(value) - 1]
     position = {"azimuth": azimuth, "elevation": elevation, "range_km": range_m / 1000, "height_km": place["z"] / 1000}
     position |= {name: place[f"gate_{name}"] for name in ("latitude", "longitude")}
     return {
         "ray": ray, "gate": gate, "measured": sheet.measured,
         "failed": _tests(int(sheet.flags[ray, gate]), sheet.further),
         "restored": [] if sheet.restored is None else _tests(int(sheet.restored[ray, gate]), ()),
-        "position": _finite(position), "values": _finite(values),
+        "position": _finite(position), "values": _finite(values), "classes": classes,
     }  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """Which volumes deserve a look. Volumes in a row with the same sign make one finding, scored from 0 to 1."""
 
+import hashlib
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -55,6 +56,12 @@ def ranked(findings: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return kept
 
 
+def finding_id(finding: dict[str, Any]) -> str:
+    """The same in every review, for as long as the finding stays."""
+    parts = [finding.get(key) for key in ("kind", "time", "focus", "mark", "file")]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
+
+
 def failed(note: Note) -> dict[str, Any]:
     when = {"site": note.site or "", "time": note.time, "start": note.time, "end": note.time}
     name = note.source.rpartition("/")[2]
@@ -107,7 +114,8 @@ def _jumps(series: pd.DataFrame) -> Iterator[_Sign]:
         excess = doublings - (max(1.0, 4 * np.quantile(doublings, 0.4)) if len(gates) > 9 else 1.0)
 
         def detail(place: int, name: str = name, gates: Any = gates, usual: Any = usual) -> dict[str, Any]:
-            return {"text": f"{gates[place]:,} gates {name}, against {usual.iat[place]:,.0f} around that time"}
+            text = f"{gates[place]:,} gates {name}, against {usual.iat[place]:,.0f} in the volumes around it"
+            return {"text": text, "focus": name}
 
         yield _Sign("jump", np.where(excess >= 0, 0.5 + 0.5 * excess / (1 + abs(excess)), 0), detail)
 
@@ -124,7 +132,10 @@ def _heavy_removed(series: pd.DataFrame) -> _Sign:
     scores = np.where(unusual, 0.45 + 0.5 * extra_share * size, amid_rain * (0.15 + 0.3 * share))
 
     def detail(place: int) -> dict[str, Any]:
-        return {"text": f"{removed[place]:,} gates, or {share[place]:.0%} of those with 35 dBZ and more"}
+        return {
+            "text": f"{removed[place]:,} gates, or {share[place]:.0%} of all with at least 35 dBZ",
+            "focus": "heavy",
+        }
 
     return _Sign("heavy rain removed", scores, detail, unusual.astype(int))
 
@@ -136,14 +147,16 @@ def _skips(series: pd.DataFrame) -> _Sign:
     unusual = both & ~pd.Series(both).mode().iat[0] != 0
 
     def detail(place: int) -> dict[str, Any]:
-        names = [*tests_in(bits[place]), *["auto or a plugin's"] * bool(bits[place] & FURTHER)]
-        return {"text": f"{', '.join(names)}, for lack of their fields"}
+        names = [*tests_in(bits[place]), *["auto or a plugin's step"] * bool(bits[place] & FURTHER)]
+        return {"text": f"{', '.join(names)}, because a field is missing", "focus": "skipped"}
 
     return _Sign("tests skipped", (bits != 0) * np.where(unusual, 0.8, 0.15), detail, both)
 
 
 def _cut_short(series: pd.DataFrame) -> _Sign:
-    return _Sign("partial", 0.4 * series["partial"].to_numpy(), lambda _: {"text": "the file ends early"})
+    return _Sign(
+        "partial", 0.4 * series["partial"].to_numpy(), lambda _: {"text": "the file ends early", "focus": "last"}
+    )
 
 
 def _lone_echo(series: pd.DataFrame) -> Iterator[_Sign]:
@@ -166,7 +179,7 @@ def _on_one_azimuth(rays: np.ndarray, times: np.ndarray) -> _Sign:
     keys = np.r_[0, (np.diff(known) > _SAME_AZIMUTH).cumsum(), 0][np.searchsorted(known, azimuth)]
 
     def detail(place: int) -> dict[str, Any]:
-        text = f"{km[place]:.0f} km kept at {azimuth[place]:g}\N{DEGREE SIGN}, with none beside it"
+        text = f"{km[place]:.0f} km kept at {azimuth[place]:g}\N{DEGREE SIGN}, with no echo on either side"
         around = [(azimuth[place] + side) % 360 for side in (-4, 4)]
         return {"text": text, "sweep": int(sweep[place]), "mark": {"azimuth": around}}
 

@@ -25,6 +25,7 @@ class Place(StrictModel):
     twin: int = Field(default=0, ge=0)
     sweep: int | None = None
     change: dict[str, Any] = Field(default_factory=dict)  # settings to try, by dotted key
+    editing: str = ""  # the ID of the window that the change is to replace
 
 
 class View(Place):
@@ -36,6 +37,21 @@ class View(Place):
     map: tuple[Km, Km, Km, Km] | None = None
     section: tuple[Km, Km, Km, Km] | None = None  # the same for an RHI
     mark: Area | None = None
+
+
+class Locating(Place):
+    focus: str = ""  # which of the gates or sweeps a finding is about
+    mark: Area | None = None
+
+
+class Marking(Place):
+    finding: str = Field("", max_length=100)  # its ID; without one, the volume is marked
+
+
+class Stretch(StrictModel):
+    site: str = ""
+    first: int = Field(ge=0)
+    count: int = Field(ge=1, le=200)
 
 
 class Point(Place):
@@ -56,6 +72,11 @@ class Counting(Scope):
 class Saving(Counting):
     note: str = Field("", max_length=2000)
     change: dict[str, Any]
+    editing: str = ""
+
+
+class Removing(StrictModel):
+    window: str  # its ID
 
 
 class Undoing(StrictModel):

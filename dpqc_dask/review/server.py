@@ -18,6 +18,7 @@ from tornado import httpserver, netutil, web
 from ..model.errors import ConflictError, DpqcError, UsageError, cause_of
 from .figures import figures
 from .saving import Desk
+from .strip import Strip
 from .viewer import Viewer
 
 USUAL_PORT = 8790  # so that bookmarks and tunnels outlast a restart
@@ -32,8 +33,9 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
-_OF_DESK = ("opened", "state", "progress", "timeline", "count", "save", "redo", "undo", "stop")
-_OF_VIEWER = ("view", "gate", "source", "sector", "effect")
+_OF_DESK = ("opened", "state", "progress", "timeline", "count", "busy_with", "save", "remove", "redo", "undo", "stop")
+_OF_VIEWER = ("view", "gate", "source", "sector", "effect", "locate")
+_OF_STRIP = ("strip", "thumbnail", "mark", "forget", "unseen")
 _LARGEST_REQUEST = 1 << 20
 log = logging.getLogger(__name__)
 
@@ -129,8 +131,9 @@ def listen(port: int | None) -> list[socket.socket]:
 
 def serve(desk: Desk, sockets: list[socket.socket], announce: Callable[[str, int], None]) -> None:
     """Until it is interrupted."""
-    token, viewer, threads = secrets.token_urlsafe(24), Viewer(desk), ThreadPoolExecutor(8)
-    actions = {name: getattr(desk, name) for name in _OF_DESK} | {name: getattr(viewer, name) for name in _OF_VIEWER}
+    token, viewer, threads = secrets.token_urlsafe(24), Viewer(desk), ThreadPoolExecutor(12)
+    owners = ((desk, _OF_DESK), (viewer, _OF_VIEWER), (Strip(desk), _OF_STRIP))
+    actions = {name: getattr(owner, name) for owner, names in owners for name in names}
     application = web.Application(
         [(r"/api/(\w+)", _Answers), (r"/(.*)", _Files)], token=token, files=_files(token), actions=actions,
         threads=threads, compress_response=True, log_function=lambda _: None,  # a log would hold the token

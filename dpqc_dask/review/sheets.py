@@ -60,15 +60,17 @@ def _judged(scan: Scan, settings: Settings, flags_only: bool = False) -> Verdict
     return judge(scan, settings, settings.height_km(scan.facts["melting_level"]), flags_only=flags_only)
 
 
-def from_source(stored: Sheet, entry: Entry, source: Volume, base: Settings, trial: Settings | None) -> Sheet:
-    """Without a trial the verdict stays the store's, and the source only adds the values that it masked."""
+def from_source(
+    stored: Sheet, entry: Entry, source: Volume, base: Settings, trial: Settings | None, names: Collection[str]
+) -> Sheet:
+    """Without a trial the verdict stays the store's, and the source only adds the masked values of the named fields."""
     sweep = next((one for one in source.sweeps if one.number == stored.sweep.number), None)
     raw = _raw(source, sweep, Settings.recorded(entry.row["settings"]).cz.source) if sweep else np.empty(0)
     if sweep is None or not _is_as_stored(raw, stored):
-        raise ReadError(f"{entry.row['source']} no longer gives what the store has; run it again")
+        raise ReadError(f"{entry.row['source']} has changed since it was processed; update the store with dpqc run")
     scan = _scan(entry, source, sweep)
-    verdict = _judged(scan, trial or base)
-    fields = stored.sweep.fields | {name: values.values for name, values in verdict.fields.items()}
+    verdict = _judged(scan, trial or base, flags_only=set(names) <= {"CZ"})
+    fields = stored.sweep.fields | {name: verdict.fields[name].values for name in names if name in verdict.fields}
     sheet = replace(stored, sweep=replace(stored.sweep, fields=fields), raw=raw, measured=True)
     if trial is None:
         return sheet

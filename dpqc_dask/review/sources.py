@@ -1,10 +1,11 @@
 """The files that stored volumes were made from."""
 
-import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
 
 from ..catalog.listing import Item
 from ..catalog.patterns import Pattern, present_source
@@ -12,13 +13,18 @@ from ..catalog.raw_stores import RawSources, raw_store_in
 from ..catalog.recorded import RecordedPlan, recorded_files, recorded_item, recorded_rule, refuse_edited
 from ..catalog.toml import Catalog
 from ..files.storage import Folder, Options
-from ..model.errors import DpqcError, ReadError, UsageError, cause_of
-from ..model.volume import Volume
+from ..model.errors import DpqcError, ReadError, UsageError, cause_of, redact
+from ..model.volume import Sweep, Volume
+from ..read.level2_sweep import read_level2_sweep
+from ..read.plausible import checked
 from ..run.tasks import ReadingJob
 from ..settings import Settings
+from .activity import Activity
+from .caching import SharedCache
 from .index import Entry
 
-_KEPT = 3
+T = TypeVar("T")
+_PACKED = (".gz", ".bz2", ".Z")
 _PATIENCE_SECONDS = 10  # before a source that failed is tried again
 
 
@@ -31,11 +37,12 @@ def enter(plan: RecordedPlan, entry: Entry) -> None:
 
 
 class Sources:
-    def __init__(self, store: Folder, options: Options, catalog: Callable[[], Catalog | None]) -> None:
-        self.store, self.options, self.catalog = store, options, catalog
-        self._loaded: OrderedDict[object, Volume] = OrderedDict()
+    def __init__(
+        self, store: Folder, options: Options, catalog: Callable[[], Catalog | None], activity: Activity
+    ) -> None:
+        self.store, self.options, self.catalog, self.activity = store, options, catalog, activity
+        self._volumes, self._sweeps = SharedCache[Volume](4), SharedCache[Volume | None](8)
         self._failed: tuple[object, float, str] = (None, 0.0, "")
-        self._loading, self._ordering = threading.Lock(), threading.Lock()
 
     def _options_for(self, name: str) -> Options:
         """With those of the catalog's source that the file lies in."""
@@ -74,38 +81,60 @@ class Sources:
     def _key(entry: Entry) -> object:
         return entry.stored.site, entry.stored.time, entry.row["source"], entry.row["source_version"]
 
-    def at_hand(self, entry: Entry) -> Volume | None:
-        with self._ordering:
-            if (volume := self._loaded.get(key := self._key(entry))) is not None:
-                self._loaded.move_to_end(key)
-            return volume
+    def at_hand(self, entry: Entry, number: int) -> bool:
+        key = self._key(entry)
+        return bool(self._volumes.ready(key) or self._sweeps.ready((key, number)))
 
     def load(self, entry: Entry, recorded: Settings) -> Volume:
-        """Read as it was for the store. One that is at hand does not wait while another is read."""
-        if (volume := self.at_hand(entry)) is not None:
+        """Read as it was for the store."""
+        return self._volumes.get(self._key(entry), lambda: self._guarded(entry, lambda: self._read(entry, recorded)))
+
+    def with_sweep(self, entry: Entry, recorded: Settings, stored: Sweep) -> Volume:
+        """The source, or only this sweep of it where that is quicker to read and gives the same values."""
+        key = self._key(entry)
+        if volume := self._volumes.ready(key):
             return volume
-        with self._loading:
-            if (volume := self.at_hand(entry)) is not None:
-                return volume
-            key = self._key(entry)
-            if key == self._failed[0] and time.monotonic() < self._failed[1]:
-                raise ReadError(self._failed[2])
-            try:
-                volume = self._read(entry, recorded)
-            except Exception as error:  # decoders raise what they like
-                name = entry.row["source"]
-                cause = f"the source cannot be used: {name}: {cause_of(error).removeprefix(f'{name}: ')}"
-                self._failed = key, time.monotonic() + _PATIENCE_SECONDS, cause
-                raise ReadError(cause) from None
-            with self._ordering:
-                self._loaded[key] = volume
-                while len(self._loaded) > _KEPT:
-                    self._loaded.popitem(last=False)
-            return volume
+        part = self._sweeps.get(
+            (key, stored.number), lambda: self._guarded(entry, lambda: self._read_sweep(entry, recorded, stored))
+        )
+        return part or self.load(entry, recorded)
+
+    def _guarded(self, entry: Entry, read: Callable[[], T]) -> T:
+        key, name = self._key(entry), entry.row["source"]
+        if key == self._failed[0] and time.monotonic() < self._failed[1]:
+            raise ReadError(self._failed[2])
+        try:
+            with self.activity.doing(f"Reading the source file {redact(name).rpartition('/')[2]}"):
+                return read()
+        except Exception as error:  # decoders raise what they like
+            cause = f"the source file cannot be used: {name}: {cause_of(error).removeprefix(f'{name}: ')}"
+            self._failed = key, time.monotonic() + _PATIENCE_SECONDS, cause
+            raise ReadError(cause) from None
 
     def _read(self, entry: Entry, recorded: Settings) -> Volume:
         enter(plan := plan_of(recorded), entry)
         job, item = ReadingJob([plan]), self._item(entry, 0, {})
         if (loaded := job.load(item, job.fetch(item))) is None:
-            raise DpqcError("it gives no volume")
+            raise DpqcError("it holds no volume")
         return loaded.volume
+
+    def _read_sweep(self, entry: Entry, recorded: Settings, stored: Sweep) -> Volume | None:
+        """A correction may rest on the whole volume, so a volume that had any is read whole."""
+        row = entry.row
+        if row["source_format"] != "level2" or row["corrections"] or row["partial"] or row["source"].endswith(_PACKED):
+            return None
+        item = self._item(entry, 0, {})
+        if item.raw or item.parts or item.problem:
+            return None
+        try:
+            volume = read_level2_sweep(item.source.read(), stored.number, recorded.reading.time_shift_s)
+            volume = volume and checked(replace(volume, site=entry.stored.site, start=entry.stored.time), recorded)
+        except Exception:  # reading the whole file tells the cause, or has another decoder for it
+            return None
+        if volume is None or volume.corrections:
+            return None
+        sweep = replace(volume.sweeps[0], number=stored.number, repeat=stored.repeat)
+        same_rays = all(np.array_equal(getattr(sweep, name), getattr(stored, name)) for name in ("time", "azimuth"))
+        same_gates = (sweep.grid, sweep.gates) == (stored.grid, stored.gates)
+        same_fields = sweep.fields.keys() == entry.measured_fields(stored.number)
+        return replace(volume, sweeps=[sweep]) if same_rays and same_gates and same_fields else None

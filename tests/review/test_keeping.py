@@ -100,7 +100,7 @@ def test_a_catalog_that_changed_meanwhile_is_left_alone(desk, catalog):
     assert catalog.read_text() == edited
     save(desk)
     catalog.write_text(edited := catalog.read_text() + "# again\n")
-    for cause in ("has changed meanwhile", "take it out by hand"):
+    for cause in ("has changed meanwhile", "Undo would lose text"):
         with pytest.raises(ConflictError, match=cause):
             desk.undo(LAST)
     assert catalog.read_text() == edited
@@ -183,7 +183,7 @@ def test_a_window_that_was_overruled_or_edited_is_left_to_a_run(catalog, store, 
 def test_undo_leaves_another_tabs_window_alone(desk, catalog):
     mine = save(desk)["undo"]["edit"]
     save(desk, {"rh.min": 0.9}, note="theirs")
-    with pytest.raises(ConflictError, match="now: theirs"):
+    with pytest.raises(ConflictError, match="saving 'theirs'"):
         desk.undo(Undoing(edit=mine))
     assert "theirs" in catalog.read_text()
 
@@ -286,6 +286,15 @@ def test_a_store_sources_and_catalog_in_s3(s3, catalog, series, tmp_path):
     assert finish(desk, desk.redo)["redo"]["done"] == 1
     assert reprocess(remote, store, end="2013-05-20 12:05", workers=0).up_to_date == 2
     assert objects_of(tmp_path) == before
+
+
+def test_a_store_that_cannot_be_written_still_gets_its_window_saved(desk, catalog, store):
+    shutil.rmtree(store / ".dpqc", ignore_errors=True)
+    (store / ".dpqc").symlink_to(store / "nowhere/at/all")  # permissions would not stop root
+    assert f"--review {catalog}" in save(desk)["unrecorded"]
+    assert load_catalog(str(catalog)).windows[-1].settings == SECTOR
+    desk.undo(LAST)
+    assert catalog.read_text() == CATALOG
 
 
 def test_a_shipped_catalog_is_never_written(filled_store):

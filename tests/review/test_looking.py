@@ -1,11 +1,12 @@
 import base64
+from concurrent.futures import wait
 
 import numpy as np
 import pytest
 from support import START, real_file, small_volume, write_uf
 
 from dpqc_dask import apply_qc, georeference, open_store, open_volume, read_volume, reprocess, whatif
-from dpqc_dask.review.requests import Counting, Drag, Place, Point, View
+from dpqc_dask.review.requests import Counting, Drag, Locating, Place, Point, View
 from dpqc_dask.review.saving import Desk
 from dpqc_dask.review.viewer import Viewer
 
@@ -26,7 +27,7 @@ def test_pixels_and_pointer_show_the_gate_that_lies_there(prefix, number, store)
     measured, judged = (tree[f"sweep_{number}"].to_dataset() for tree in (raw, apply_qc(raw)))
     places, flags = georeference(measured.assign(raw.to_dataset().coords)), judged["qc_flags"]
     start = measured["ZT" if "ZT" in measured else "DZ"].values
-    viewer.source(Place())
+    viewer.source(Place(sweep=number))
     for chosen in (flags.values == 0, (flags.values > 1) & np.isfinite(measured["RH"].values)):
         for ray, gate in np.random.default_rng(0).choice(np.argwhere(chosen & (measured["range"].values > 5e3)), 4):
             east, north, up = (float(places[name][ray, gate]) / 1000 for name in "xyz")
@@ -90,7 +91,7 @@ def test_a_trial_reads_the_next_source_ahead_and_mere_looking_does_not(viewer, s
     change = {"rh.min": 0.9}
     for name, view in (("1225", View(time="2013-05-20 12:20")), ("1205", View(change=change))):
         viewer.view(view)
-        viewer._ahead.submit(lambda: None).result()  # its one thread has then done what came before
+        wait(viewer.reading_ahead)
         (series / f"sima-20130520-{name}.uf").unlink()
     assert viewer.view(View(steps=1, change=change))["tried"]
     assert "cannot be used" in viewer.view(View(steps=5, change=change))["problem"]
@@ -102,7 +103,7 @@ def test_a_source_that_holds_other_data_now_is_not_passed_off_as_the_stored_one(
     write_uf(series / "sima-20130520-1200.uf", volume)
     frame = viewer.view(View(change={"rh.min": 0.9}))
     assert not frame["tried"]
-    assert "no longer gives what the store has" in frame["problem"]
+    assert "has changed since it was processed" in frame["problem"]
 
 
 def test_a_volume_that_another_run_replaced_is_read_again(viewer, series, filled_store):
@@ -134,3 +135,48 @@ def test_what_a_dry_period_would_lose_comes_from_the_tables(viewer, filled_store
     told, flags = viewer.desk.count(Counting(**period)), open_store(filled_store)["SIMA/ppi_500m"]["qc_flags"]
     assert (told["volumes"], told["kept"]) == (2, (flags[1:3] == 0).sum())
     assert told["rain"] == pytest.approx(2 / 6, abs=0.03)
+
+
+@pytest.mark.parametrize(("prefix", "numbers"), [("KLBB", (0, 8)), ("KLOT20210729", (0, 4, 7, 15))])
+def test_a_level2_sweep_that_is_read_alone_is_the_sweep_of_the_whole_file(real_store, prefix, numbers):
+    desk, name = Desk(real_store, read_only=True), real_file(prefix).name
+    index = desk.site(prefix[:4])
+    entry = next(one for one in map(index.entry, range(len(index))) if one.row["source"].endswith(name))
+    recorded = desk.wishes.recorded(entry.row["settings"])
+    stored = entry.stored.load(desk.store, [], numbers).sweeps
+    parts = [desk.sources.with_sweep(entry, recorded, sweep) for sweep in stored]
+    whole = desk.sources.load(entry, recorded).to_datatree()
+    for number, part in zip(numbers, parts, strict=True):
+        assert len(part.sweeps) == 1
+        tree = part.to_datatree()
+        assert tree["sweep_0"].to_dataset().identical(whole[f"sweep_{number}"].to_dataset())
+        assert tree["wavelength"] == whole["wavelength"]
+
+
+def test_a_finding_of_heavy_rain_is_located_on_its_sweep(tmp_path, store):
+    volume = small_volume()
+    for sweep in volume.sweeps:
+        sweep.fields["DZ"] = np.minimum(sweep.fields["DZ"], 30)
+    fields = volume.sweeps[1].fields
+    fields["DZ"][55:58, 110:130], fields["RH"][55:58, 110:130] = 50, 0.3  # at 226 degrees and 60 km
+    reprocess(write_uf(tmp_path / "one.uf", volume), store, workers=0)
+    found = Viewer(Desk(store)).locate(Locating(focus="heavy"))
+    assert found["sweep"] == 1
+    assert found["map"] == pytest.approx((-63, -23, -62, -22), abs=2)
+
+
+def test_rain_fields_are_drawn_on_their_scales_and_classes_are_named(series, store):
+    reprocess(series, store, overrides=["rain_rate.enabled=true", "hydrometeors.enabled=true"], end=START, workers=0)
+    viewer, sweep = Viewer(Desk(store)), open_volume(store, "SIMA", START)["sweep_0"].to_dataset()
+    ray, gate = np.argwhere((sweep["FH"].values == 2) & (sweep["RM"].values == 2) & (sweep["RR"].values > 3))[0]
+    turn, km = np.radians(float(sweep["azimuth"][ray])), float(sweep["range"][gate]) / 1000
+    x, y = km * np.sin(turn), km * np.cos(turn)
+    assert viewer.gate(Point(x=x, y=y))["classes"] == {"RM": "R(Z, ZDR)", "FH": "rain"}
+    close = {"size": (9, 9), "map": (x - 0.01, x + 0.01, y - 0.01, y + 0.01)}
+    for change in ({}, {"dr.max": 6}):
+        types, rates = (viewer.view(View(field=name, change=change, **close)) for name in ("FH", "RR"))
+        assert types["panels"][2]["keys"][codes(types, 2)[4, 4] - 1][0] == "rain"
+        ticks, shares = zip(*rates["panels"][2]["scale"]["ticks"], strict=True)
+        read_off = np.exp(np.interp((codes(rates, 2)[4, 4] - 1) / 254, shares, np.log(ticks)))
+        assert read_off == pytest.approx(float(sweep["RR"][ray, gate]), rel=0.02)
+    assert rates["fields"]["RR"] == "RR: rain rate"

@@ -40,18 +40,18 @@ async function ask(name, request = {}) {
 
 // Calls that come while the work runs lead to one more run, so a held key or a slider never builds a queue.
 function coalesced(work, onError = (error) => complain(error.message)) {
-  let running = false, again = false;
-  const call = async () => {
-    again = true;
-    if (running) return;
-    running = true;
+  let running = null, again = false;
+  const run = async () => {
     while (again) {
       again = false;
       await work(() => again).catch(onError);
     }
-    running = false;
+    running = null;
   };
-  return call;
+  return () => {
+    again = true;
+    return (running ??= run());
+  };
 }
 
 function debounced(action, ms) {

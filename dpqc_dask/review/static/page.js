@@ -1,28 +1,31 @@
 "use strict";
 // What is on show, kept in the address; and the wiring between the parts.
 
-const REASON = "reason", SOURCE_DELAY_MS = 350, CLOSE_KM = 40;
+const REASON = "reason", REST_MS = 400, MANY_FIELDS = 13;
 const panels = new Panels("panels"), timeline = new Timeline("timeline");
 const trial = new Trial(() => redrawAfresh());
-const keeping = new Keeping(trial, updated);
+const keeping = new Keeping(trial, updated, visit), findings = new Findings(chose);
+const strip = new Strip({ picked: byHand(go), counted: showSeen, mayLoad: () => !drawing });
 
 let view = {}; // what is wanted
 let frame = null; // what is on show
 let steps = 0; // in time, that are still to be taken
 let turns = 0, moves = 0; // changes of the view and of the zoom, so that a late answer cannot take one back
-let pointer = null;
+let drawing = false;
 let notice = ""; // stays up until something else is asked for
 let sourceAsked = "";
 
 const isRhi = () => frame.sweeps.find((sweep) => sweep.number === frame.sweep).mode === "rhi";
-const place = () => ({ site: frame.site, time: frame.time, twin: frame.twin, sweep: frame.sweep, change: trial.change });
+const isTrying = () => trial.isOn || Boolean(trial.editing);
+const tried = () => ({ change: trial.change, editing: trial.editing });
+const place = () => ({ site: frame.site, time: frame.time, twin: frame.twin, sweep: frame.sweep, ...tried() });
 const volumeKey = () => `${frame.site} ${frame.time} ${frame.twin}`;
 
 function writeAddress() {
   const address = new URLSearchParams({ site: view.site, time: view.time, sweep: view.sweep, field: view.field });
   if (view.twin) address.set("twin", view.twin);
   for (const name of ["map", "section"]) if (view[name]) address.set(name, view[name].map((km) => +km.toFixed(2)).join());
-  if (trial.isOn) address.set("try", JSON.stringify(trial.change));
+  if (trial.isOn && !trial.editing) address.set("try", JSON.stringify(trial.change));
   history.replaceState(null, "", `#${address.toString().replaceAll("%3A", ":").replaceAll("%2C", ",")}`);
 }
 
@@ -32,6 +35,7 @@ function readAddress() {
   view = { field: address.get("field") || REASON };
   go({ site: given("site", String), time: given("time", String), twin: given("twin", Number), sweep: given("sweep", Number),
     map: given("map", box), section: given("section", box) });
+  if (trial.editing) keeping.reset();
   try {
     trial.replace({ ...given("try", JSON.parse) });
   } catch {
@@ -41,7 +45,7 @@ function readAddress() {
 
 function go(changes) {
   const elsewhere = "site" in changes && changes.site !== view.site;
-  if (elsewhere) keeping.follows = true;
+  if (elsewhere && !trial.editing) keeping.follows = true;
   view = { ...view, ...(elsewhere && { map: undefined, section: undefined, mark: undefined }), ...changes };
   turns++;
   redrawAfresh();
@@ -49,17 +53,18 @@ function go(changes) {
 
 function redrawAfresh() {
   notice = sourceAsked = "";
-  draw();
+  return draw();
 }
 
 const draw = coalesced(async () => {
   const asked = { steps, turns, moves };
   steps = 0;
   $("panels").classList.add("waiting");
-  $("effect").classList.add("waiting");
+  drawing = true;
   let answer;
   try {
-    answer = await ask("view", { ...view, steps: asked.steps, size: panels.size, change: trial.change });
+    const request = { ...view, steps: asked.steps, size: panels.size, ...tried() };
+    answer = await waitingFor(isTrying() ? "Trying the change" : "Loading the sweep", ask("view", request));
   } catch (error) {
     // An address or a typed time that is of no use must not block what follows.
     if (frame) Object.assign(view, { site: frame.site, time: frame.time, twin: frame.twin });
@@ -67,14 +72,18 @@ const draw = coalesced(async () => {
     notice = error.message;
     throw error;
   } finally {
+    drawing = false;
     $("panels").classList.remove("waiting");
   }
   if (asked.turns === turns) Object.assign(view, { site: answer.site, time: answer.time, twin: answer.twin });
   $("site").value = answer.site;
   $("time").value = plainTime(answer.time);
-  for (const part of [timeline, keeping]) part.point(answer);
+  for (const part of [timeline, findings, keeping]) part.point(answer);
   document.body.classList.toggle("unreadable", !answer.panels);
-  if (!answer.panels) return complain(answer.problem);
+  if (!answer.panels) {
+    strip.point(answer, view);
+    return complain(answer.problem);
+  }
   frame = answer;
   if (asked.turns === turns) {
     view.sweep = frame.sweep;
@@ -85,10 +94,9 @@ const draw = coalesced(async () => {
   panels.show(frame, isRhi(), asked.moves === moves);
   showHeader();
   trial.offer(frame);
-  measure();
-  if (pointer) inspect();
-  else showGate(null);
-  if (view.field !== REASON && !frame.measured) wantSource();
+  strip.point(frame, view);
+  cameToRest();
+  inspect();
   document.body.dataset.shown = `${frame.site} ${frame.time} ${frame.sweep}`;
 });
 const saveAddress = debounced(writeAddress, 50);
@@ -96,41 +104,59 @@ const saveAddress = debounced(writeAddress, 50);
 function showHeader() {
   const label = (sweep) => `sweep ${sweep.number}: ${sweep.mode === "rhi" ? "RHI at azimuth" : "elevation"} ${sweep.angle.toFixed(1)}°`;
   fillSelect($("sweep"), frame.sweeps.map((sweep) => [sweep.number, label(sweep)]), frame.sweep);
-  const fields = [...new Set([REASON, ...frame.fields, view.field])];
-  fillSelect($("field"), fields.map((name) => [name, name === REASON ? "Reason for removal" : name]), view.field);
-  $("about").textContent = (frame.skipped.length ? `Skipped here: ${frame.skipped.join(", ")} · ` : "") + frame.source.split("/").pop();
+  const fields = { [REASON]: "Reason for removal", ...frame.fields };
+  fillSelect($("field"), Object.entries({ ...fields, [view.field]: fields[view.field] ?? view.field }), view.field);
+  document.body.classList.toggle("many-fields", Object.keys(frame.fields).length >= MANY_FIELDS);
+  $("about").textContent = (frame.skipped.length ? `Tests skipped: ${frame.skipped.join(", ")} · ` : "") + frame.source.split("/").pop();
   $("about").title = frame.source;
-  $("standing").textContent = frame.tried ? "with the change" : frame.stale ? "as stored, before its redo" : "";
+  $("standing").textContent = frame.tried ? "with the change" : frame.stale ? "as stored, not yet reprocessed" : "";
   $("masking").textContent = !frame.panels[2].codes ? "not in this sweep" : view.field === REASON || frame.measured ? "" : "as stored";
-  const why = frame.problem && trial.isOn ? `The change cannot be tried: ${frame.problem}` : frame.problem;
+  const why = frame.problem && isTrying() ? `The change cannot be tried: ${frame.problem}` : frame.problem;
   complain(why || notice);
   document.title = `${frame.site} ${plainTime(frame.time)} · dpqc review`;
 }
 
+// Counting a whole volume reads all of its source, so that waits until the steps have come to rest.
 let effectOf = {};
-const measure = coalesced(async (outdated) => {
-  const key = frame.tried && `${volumeKey()} ${JSON.stringify(trial.change)}`;
-  if (!key || !trial.isOn) return trial.showEffect(null);
-  if (effectOf.key !== key) effectOf = { key, effect: await ask("effect", place()) };
-  if (!outdated()) trial.showEffect(effectOf.effect, frame.sweep);
-}, () => trial.showEffect(null));
+const effectKey = () => frame.tried && isTrying() && `${volumeKey()} ${JSON.stringify([trial.change, trial.editing])}`;
+function showEffect() {
+  const key = effectKey();
+  if (key && effectOf.key === key) trial.showEffect(effectOf.effect, frame.sweep);
+  else trial.sayOfEffect(!key ? "" : playing ? "The effect is counted when you pause." : "Counting the effect on this volume…");
+}
+const measure = debounced(coalesced(async () => {
+  const key = effectKey();
+  if (!key || effectOf.key === key || playing || drawing) return;
+  effectOf = { key, effect: await ask("effect", place()) };
+  showEffect();
+}, (error) => trial.sayOfEffect(effectKey() && `The effect cannot be counted: ${error.message}`)), REST_MS);
 
 // The store has no values at removed gates. The source is read for those, once the steps have come to rest.
 const wantSource = debounced(coalesced(async () => {
-  const key = volumeKey();
-  if (sourceAsked === key) return;
+  const sweepKey = () => `${volumeKey()} ${frame.sweep}`, key = sweepKey();
+  if (sourceAsked === key || playing) return;
   sourceAsked = key;
   try {
-    await ask("source", place());
-    if (key === volumeKey()) draw();
+    await waitingFor("Reading the source file", ask("source", place()));
+    if (key === sweepKey()) draw();
   } catch (error) {
-    if (key === volumeKey()) complain((notice = `Only what the store holds can be shown, since ${error.message}`));
+    if (key === sweepKey()) complain((notice = `Only what the store holds can be shown, since ${error.message}`));
   }
-}), SOURCE_DELAY_MS);
+}), REST_MS);
 
+function cameToRest() {
+  if (!frame) return;
+  showEffect();
+  measure();
+  if (view.field !== REASON && !frame.measured) wantSource();
+}
+
+// If the answer is slow, the values of the gate before are taken down.
 const inspect = coalesced(async () => {
-  const gate = await ask("gate", { ...place(), x: pointer[0], y: pointer[1] });
-  showGate(gate);
+  const [x, y] = (frame && !playing && panels.pointer) || [];
+  const timer = setTimeout(showGate, REST_MS, null);
+  const gate = await Promise.resolve(x === undefined ? null : ask("gate", { ...place(), x, y })).finally(() => clearTimeout(timer));
+  showGate(panels.pointer && gate);
   if (gate && !gate.measured && gate.failed.some((test) => test !== "no_echo")) wantSource();
 }, () => showGate(null));
 
@@ -149,68 +175,45 @@ function dragged(path, finished) {
   shapeSector();
 }
 
-function around({ azimuth, range_km }) {
-  const angle = (azimuth[0] * Math.PI) / 180, x = range_km[0] * Math.sin(angle), y = range_km[0] * Math.cos(angle);
-  return [x - CLOSE_KM, x + CLOSE_KM, y - CLOSE_KM, y + CLOSE_KM];
-}
-
-function chose(finding) {
-  const { site, time, twin, sweep, mark } = finding;
+async function chose(finding) {
+  const { site, time, twin, sweep, focus, mark } = finding, turn = ++turns;
+  setPlaying(null);
   if (time && keeping.state.sites.some((one) => one.name === site)) {
-    go({ site, time, twin, sweep, mark, angle: undefined, map: mark?.range_km ? around(mark) : undefined, section: undefined });
-    if (!finding.file) keeping.choose({ sites: site, start: plainTime(finding.start), end: plainTime(finding.end) });
+    // If the volume cannot be read, going there shows the cause.
+    const where = await waitingFor("Locating the finding", ask("locate", { site, time, twin, sweep, focus, mark })).catch(() => ({}));
+    if (turn !== turns) return;
+    go({ site, time, twin, mark, angle: undefined, sweep: where.sweep, map: where.map ?? undefined, section: where.section ?? undefined });
+    if (!finding.file && !trial.editing) keeping.choose({ sites: site, start: plainTime(finding.start), end: plainTime(finding.end) });
   }
   if (finding.file) complain((notice = `${finding.file} failed. ${finding.text}`));
 }
 
+// The first volume that a saved window covers.
+async function visit({ sites, start, end }) {
+  const names = keeping.state.sites.map((site) => site.name).filter((name) => !sites.length || sites.includes(name));
+  try {
+    for (const site of names.sort((a, b) => (b === view.site) - (a === view.site))) {
+      const { first } = await ask("count", { sites: [site], start: start ?? undefined, end: end ?? undefined });
+      if (first) return go({ site, time: first, twin: 0 });
+    }
+    complain((notice = "That window covers no volume of this store."));
+  } catch (error) {
+    complain(error.message);
+  }
+}
+
 function updated(state) {
   fillSelect($("site"), state.sites.map((site) => [site.name, site.name]), view.site);
-  timeline.update(state);
-  keeping.update(state);
+  for (const part of [timeline, findings, strip, keeping]) part.update(state);
   effectOf = {};
   if (view.field) draw();
 }
 
-function step(count, alike = false) {
-  steps += count;
-  view.alike = alike;
-  redrawAfresh();
-}
-
-function climb(count) {
-  const upwards = (a, b) => a.mode.localeCompare(b.mode) || a.angle.toFixed(1) - b.angle.toFixed(1);
-  const numbers = frame?.sweeps.toSorted(upwards).map((sweep) => sweep.number) ?? [], next = numbers[numbers.indexOf(view.sweep) + count];
-  if (next !== undefined) go({ sweep: next, angle: undefined });
-}
-
-const fit = () => go({ map: undefined, section: undefined });
-const KEYS = {
-  ArrowLeft: (event) => step(-1, event.shiftKey), ArrowRight: (event) => step(1, event.shiftKey), ArrowUp: () => climb(1),
-  ArrowDown: () => climb(-1), s: () => panels.setDrawing(!panels.drawing), Escape: () => panels.setDrawing(false), f: fit,
-};
-
-function listen() {
-  addEventListener("keydown", (event) => {
-    const action = KEYS[event.key] ?? KEYS[event.key.toLowerCase()];
-    const typing = event.target.matches("select, input:not([type=checkbox])");
-    if (typing && event.key === "Escape") event.target.blur();
-    if (!action || typing || event.ctrlKey || event.altKey || event.metaKey) return;
-    event.preventDefault();
-    action(event);
-  });
-  // So that the arrow keys step again.
-  addEventListener("change", (event) => event.target.matches("select, #time") && event.target.blur());
-  $("knob-slider").onpointerup = () => $("knob-slider").blur();
-  $("panels").onpointerleave = () => (pointer = null);
-  addEventListener("hashchange", readAddress);
-  $("site").onchange = () => go({ site: $("site").value, twin: 0 });
-  $("time").onchange = () => go({ time: $("time").value, twin: 0 });
-  $("sweep").onchange = () => go({ sweep: Number($("sweep").value), angle: undefined });
-  $("field").onchange = () => go({ field: $("field").value });
-  $("earlier").onclick = () => step(-1);
-  $("later").onclick = () => step(1);
-  $("fit").onclick = fit;
-  $("draw").onclick = KEYS.s;
+const refillTimeline = debounced(() => timeline.fill(), 2 * REST_MS);
+function showSeen(count) {
+  const text = `${number(count)} of ${number(strip.site.volumes)} seen`;
+  if (text !== $("seen-count").textContent) refillTimeline();
+  $("seen-count").textContent = text;
 }
 
 async function start() {
@@ -220,14 +223,15 @@ async function start() {
   const moved = () => {
     moves++;
     if (frame) view[isRhi() ? "section" : "map"] = panels.extent;
+    showGate(null);
     redraw();
   };
-  await panels.start(figures.panels, { moved, dragged, resized: redraw, pointed: (at) => frame && (pointer = at) && inspect() });
-  await timeline.start(figures.timeline, { chose, picked: (time) => go({ time, twin: 0 }) });
+  await panels.start(figures.panels, { moved, dragged, resized: redraw, pointed: inspect });
+  await timeline.start(figures.timeline, { chose: (one) => findings.open(one), picked: byHand((time) => go({ time, twin: 0 })) });
   showGate(null);
   updated(state);
   listen();
   readAddress();
 }
 
-start().catch((error) => complain(error.message));
+waitingFor("Loading the review", start()).catch((error) => complain(error.message));

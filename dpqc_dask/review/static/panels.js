@@ -2,6 +2,11 @@
 
 const PANELS = ["panel0", "panel1", "panel2"];
 const MOST_PIXELS = 800;
+const TESTS = {
+  cz: "weak reflectivity", rh: "low correlation (RHOHV)", dr: "extreme differential reflectivity (ZDR)",
+  sd: "noisy differential phase", kd: "extreme specific differential phase (KDP)", ap: "anomalous propagation",
+  sq: "low signal quality", auto: "false echo, by the trained classifier", restored: "failed a test, but kept as strong rain",
+};
 
 // The three linked maps, and the pointer on them.
 class Panels extends Figure {
@@ -11,6 +16,11 @@ class Panels extends Figure {
     for (const axis of ["x", "y"]) this.part(axis).change.connect(() => this.placing || moved());
     new ResizeObserver(resized).observe($("panels"));
     const under = (event) => PANELS.find((name) => this.at(name, event));
+    const track = (event) => {
+      const was = this.hover;
+      this.hover = event?.composedPath().includes($("panels")) && !event.buttons ? event : null;
+      if (was || this.hover) pointed();
+    };
     let drag = null;
     // These listen while capturing, to get in before bokeh's own dragging.
     $("panels").addEventListener("pointerdown", (event) => {
@@ -23,16 +33,22 @@ class Panels extends Figure {
       if (drag) {
         drag.path.push(this.at(drag.name, event, true));
         dragged(drag.path, false);
-      } else if (event.composedPath().includes($("panels")) && !event.buttons && under(event)) {
-        pointed(this.at(under(event), event));
       }
+      track(event);
     }, true);
+    $("panels").addEventListener("pointerleave", () => track(null));
     addEventListener("pointerup", (event) => {
+      track(event);
       if (!drag) return;
       const length = Math.hypot(event.clientX - drag.from.clientX, event.clientY - drag.from.clientY);
       dragged(length < 4 ? null : [...drag.path, this.at(drag.name, event, true)], true);
       drag = null;
     }, true);
+  }
+
+  // In km. It is worked out anew each time, since the map can move under a pointer that stays.
+  get pointer() {
+    return (this.hover && PANELS.map((name) => this.at(name, this.hover)).find(Boolean)) || null;
   }
 
   setDrawing(on) {
@@ -88,10 +104,10 @@ function coloured({ codes, palette }, count) {
 
 function legend({ palette, scale, keys }) {
   const painted = (made, background) => Object.assign(made.style, { background }) && made;
-  if (!scale) return keys.map(([name, colour]) => element("span", { className: "key" }, painted(element("i"), colour), name));
+  if (!scale) return keys.map(([name, colour]) => element("span", { className: "key", title: TESTS[name] ?? name }, painted(element("i"), colour), name));
   const tick = ([value, share]) => {
     const made = element("span", {}, `${value}`.replace("-", "−"));
-    made.style.left = `${100 * share}%`;
+    Object.assign(made.style, { left: `${100 * share}%`, transform: share ? "" : "none" });
     return made;
   };
   const bar = painted(element("div", { className: "bar" }), `linear-gradient(to right, ${palette.join()})`);
@@ -114,12 +130,12 @@ function showGate(gate) {
   const at = gate.position, fixed = (value, digits) => value?.toFixed(digits) ?? "?";
   const verdict = gate.failed.includes("no_echo") ? "no echo" : gate.failed.length ? `removed; failed ${gate.failed.join(", ")}`
     : gate.restored.length ? `kept; restored after failing ${gate.restored.join(", ")}` : "kept";
-  const values = Object.entries(gate.values).map(([name, value]) => `${name} ${value ?? "–"}`).join(" · ");
+  const values = Object.entries(gate.values).map(([name, value]) => `${name}\u00a0${gate.classes[name] ?? value ?? "–"}`).join(" · ");
   const masked = gate.failed.length && !gate.measured && !gate.failed.includes("no_echo");
   $("gate").replaceChildren(
     element("div", {}, element("b", {}, verdict), ` at azimuth ${fixed(at.azimuth, 1)}°, elevation ${fixed(at.elevation, 1)}°, ` +
       `range ${fixed(at.range_km, 2)} km, ${fixed(at.height_km, 2)} km above sea level, ` +
       `latitude ${fixed(at.latitude, 3)}, longitude ${fixed(at.longitude, 3)}`),
-    element("div", {}, values, element("span", { className: "quiet" }, masked ? "  (the rest is only in the source)" : "")),
+    element("div", {}, values, element("span", { className: "quiet" }, masked ? "  (the other values of a removed gate have to be read from the source file)" : "")),
   );
 }

@@ -1,6 +1,7 @@
 "use strict";
 
 const DRY = "no_precip.enabled";
+const PROFILES = { paper: "paper: NASA's thresholds", enhanced: "enhanced: adds spike and speckle tests", auto: "auto: a trained classifier" };
 const SPANS = { azimuth: ["Azimuth °", 0, 360], range_km: ["Range km", 0, 1000], elevation: ["Elevation °", -5, 180] };
 
 // The change that is being tried, by dotted key, and its controls.
@@ -8,14 +9,20 @@ class Trial {
   constructor(changed) {
     this.change = {};
     this.knobs = [];
+    this.editing = ""; // the ID of the saved window that the change is to replace
     this.changed = changed;
     $("clear").onclick = () => this.replace({});
     $("dry").onchange = () => this.set(DRY, $("dry").checked || undefined);
+    $("profile").onchange = () => this.vary("profile", $("profile").value, this.profile);
     $("knob").onchange = () => this.showKnob();
     $("knob-switch").onchange = () => this.turn($("knob-switch").checked);
-    for (const input of [$("knob-slider"), $("knob-number")]) {
-      input.oninput = () => Number.isFinite(input.valueAsNumber) && this.turn(input.valueAsNumber);
-    }
+    $("knob-slider").oninput = () => this.turn($("knob-slider").valueAsNumber);
+    watchNumber($("knob-number"), {
+      rule: () => ({ name: this.knob.key, limits: this.knob.limits }),
+      read: () => this.change[this.knob?.key] ?? this.knob?.value,
+      write: (value) => this.turn(value),
+    });
+    for (const id of ["knob", "knob-slider", "clear"]) $(id).addEventListener("pointerdown", () => ($("refused").textContent = ""));
   }
 
   get isOn() {
@@ -27,7 +34,12 @@ class Trial {
   }
 
   turn(value) {
-    this.set(this.knob.key, value === this.knob.value ? undefined : value);
+    this.vary(this.knob.key, value, this.knob.value);
+  }
+
+  // A saved window may cover other volumes, which have other values, so its keys are never dropped unasked.
+  vary(key, value, usual) {
+    this.set(key, value === usual && !(this.editing && key in this.change) ? undefined : value);
   }
 
   set(key, value) {
@@ -39,6 +51,7 @@ class Trial {
 
   replace(change) {
     this.change = change;
+    $("refused").textContent = "";
     this.showSectors();
     this.show();
     this.changed();
@@ -52,6 +65,8 @@ class Trial {
   offer(frame) {
     this.knobs = frame.knobs;
     this.elevations = frame.elevations;
+    this.profile = frame.profile;
+    $("idle").textContent = frame.idle.length ? `No effect, because the test is off or replaced by auto: ${frame.idle.join(", ")}` : "";
     const keys = frame.knobs.map((knob) => knob.key);
     const chosen = [$("knob").value, "rh.min", "auto.min_score", keys[0]].find((key) => keys.includes(key));
     fillSelect($("knob"), keys.map((key) => [key, key]), chosen);
@@ -60,10 +75,12 @@ class Trial {
 
   show() {
     $("dry").checked = Boolean(this.change[DRY]);
+    fillSelect($("profile"), Object.entries(PROFILES), this.change.profile ?? this.profile);
+    $("try-title").textContent = this.editing ? "Edit a saved window" : "Try a change";
     $("clear").disabled = !this.isOn;
     const moved = Object.entries(this.change).filter(([key]) => key !== "sectors" && key !== DRY);
     $("moved").replaceChildren(...moved.map(([key, value]) =>
-      element("button", { className: "small", title: "Take this back", onclick: () => this.set(key) }, `${key} = ${JSON.stringify(value)} ✕`)));
+      element("button", { className: "small", title: "Drop this change", onclick: () => this.set(key) }, `${key} = ${JSON.stringify(value)} ✕`)));
     if (this.knob) this.showKnob();
   }
 
@@ -71,7 +88,7 @@ class Trial {
     const { key, value, slider, about } = this.knob, now = this.change[key] ?? value;
     $("knob-switch").hidden = Boolean(slider);
     $("knob-slider").hidden = $("knob-number").hidden = !slider;
-    $("knob-about").textContent = `${about.replace(/\.$/, "")}. This volume has ${value}.`;
+    $("knob-about").textContent = `${about.replace(/\.$/, "")}. Without the change: ${value}.`;
     $("knob-switch").checked = now;
     if (!slider) return;
     Object.assign($("knob-slider"), { min: slider[0], max: slider[1], step: slider[2], value: now });
@@ -84,44 +101,45 @@ class Trial {
   }
 
   sectorForm(sector, sectors) {
-    const field = (label, value) => element("input", { type: "number", step: "any", ariaLabel: label, placeholder: "any", value: value ?? "" });
+    const field = (label, limits, read, write) => watchNumber(element("input", { ariaLabel: label, placeholder: "any", value: read() ?? "" }), {
+      rule: () => ({ name: label, limits, optional: true }), read, write: (value) => {
+        write(value);
+        this.changed();
+      },
+    });
     const small = (text, title, onclick) => element("button", { className: "small", title, onclick }, text);
     const form = element("div", { className: "sector form" });
-    const add = (key, label, inputs, read, button = "") => {
-      for (const input of inputs) {
-        input.oninput = () => {
-          if (inputs.some((one) => one.value)) sector[key] = read();
-          else delete sector[key];
-          this.changed();
-        };
-      }
-      form.append(element("span", {}, label), element("span", { className: "line" }, ...inputs, button));
-    };
+    const add = (label, ...controls) => form.append(element("span", {}, label), element("span", { className: "line" }, ...controls));
     const buttons = {
-      azimuth: small("✕", "Take this sector back", () => this.setSectors(sectors.filter((one) => one !== sector))),
-      elevation: small("this", "Only the elevation that is shown", () => {
+      azimuth: small("✕", "Drop this sector", () => this.setSectors(sectors.filter((one) => one !== sector))),
+      elevation: small("this", "Limit the sector to the elevation on show", () => {
         sector.elevation = [Math.floor(this.elevations[0] * 10 - 1) / 10, Math.ceil(this.elevations[1] * 10 + 1) / 10];
         this.setSectors(sectors);
       }),
     };
     for (const [key, [label, ...widest]] of Object.entries(SPANS)) {
-      const inputs = ["from", "to"].map((end, index) => field(`${label} ${end}`, sector[key]?.[index]));
-      add(key, label, inputs, () => inputs.map((input, index) => (input.value ? input.valueAsNumber : widest[index])), buttons[key]);
+      const ends = [sector[key]?.[0], sector[key]?.[1]];
+      const inputs = ["from", "to"].map((end, index) => field(`${label} ${end}`, widest, () => ends[index], (value) => {
+        ends[index] = value;
+        if (ends.some((one) => one !== undefined)) sector[key] = ends.map((one, side) => one ?? widest[side]);
+        else delete sector[key];
+      }));
+      add(label, ...inputs, buttons[key] ?? "");
     }
-    const rh = field("Only RH below", sector.rh_min);
-    add("rh_min", "RH below", [rh], () => rh.valueAsNumber);
+    add("RH below", field("Only RH below", [0, 1], () => sector.rh_min, (value) => (sector.rh_min = value)));
+    // A window that was written by hand may have limits for which there is no control here.
+    for (const [key, value] of Object.entries(sector)) if (!(key in SPANS) && key !== "rh_min") add(key, JSON.stringify(value));
     return form;
   }
 
+  sayOfEffect(text) {
+    $("effect").replaceChildren(...(text ? [element("span", { className: "quiet" }, text)] : []));
+  }
+
   showEffect(effect, sweep) {
-    $("effect").classList.remove("waiting");
-    if (!effect) {
-      $("effect").replaceChildren();
-      return;
-    }
     const row = (tag, ...cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
     const gates = (label, own) => row("td", label, number(own.kept), `−${number(own.lost)}`, `+${number(own.gained)}`);
-    let rain = "There is no PPI to sum rain on.";
+    let rain = "There is no PPI in this volume, so rain is not summed.";
     if (effect.rain) {
       const [before, after] = effect.rain, share = ((after - before) / before) * 100;
       const change = before === after ? "no change" : before ? `${share > 0 ? "+" : "−"}${+Math.abs(share).toPrecision(2)}%` : "all new";
