@@ -118,6 +118,11 @@ def test_each_estimator(fields, method, rate):
     assert ("DM" in result and bool(result["DM"].notnull())) == (method == "z_and_dr")
 
 
+def test_strong_echo_without_a_rise_of_phase_and_a_low_dr_give_no_cloudburst():
+    assert rained(DZ=60.0, DR=2.1)["RR"].max() < 100  # as a wind farm
+    assert float(rained(DZ=46.0, DR=0.1, PH=60 + 2 * KM)["RR"][0, 50]) == pytest.approx(1.5 * 50.7, rel=0.06)
+
+
 @pytest.mark.parametrize(
     ("kind", "dbz", "dr", "rh", "altitude"),
     [

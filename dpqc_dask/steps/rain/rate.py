@@ -30,6 +30,7 @@ METHODS = ("z", "z_and_dr", "kdp_and_dr", "kdp", "hail_by_kdp", "hail_by_capped_
 BY_Z, BY_Z_DR, BY_KDP_DR, BY_KDP, HAIL_BY_KDP, HAIL_BY_Z, MELTING, ICE = range(1, len(METHODS) + 1)
 LEAST_DBZ, LEAST_RH, WET_SNOW_RH = 12.0, 0.88, 0.97
 WIDEST_RATIO = 4.0  # between a rate and that of Z alone, beyond which a wrong DR is the likelier cause
+MOST_OVER_KDP = 1.5  # the same for the rate from KDP alone; hail and noise lower DR, which raises the rate
 HALF_TRUSTED_DB = 15.0  # of path attenuation
 DM_SPAN_MM, NW_SPAN = (0.5, 4.0), (0.5, 6.0)
 
@@ -55,14 +56,15 @@ def _in_rain(dbz: float, dr: float, kdp: float, by_z: float, own: Any, band: int
     """Rates are in logarithms. `dr` and `kdp` are NaN where they are of no use."""
     share = min((6 * kdp / own.full_kdp[band] - 1) / 5, 1.0) if 6 * kdp > own.full_kdp[band] else 0.0
     log_kdp = np.log10(np.float32(kdp)) if share else 0.0
-    if dr == dr:
-        widest = math.log10(WIDEST_RATIO)
-        light = in_dr(own.from_z_dr[band], dr) + own.from_z_dr[band][4] * dbz / 10
-        light = min(max(light, by_z - widest), by_z + widest)
-        heavy = in_dr(own.from_kdp_dr[band], dr) + own.from_kdp_dr[band][4] * log_kdp
-        return light + share * (heavy - light), BY_KDP_DR if share > 0.5 else BY_Z_DR
-    heavy = math.log10(own.kdp_a[band]) + own.kdp_b[band] * log_kdp if share else 0.0
-    return by_z + share * (heavy - by_z), BY_KDP if share > 0.5 else BY_Z
+    by_kdp = math.log10(own.kdp_a[band]) + own.kdp_b[band] * log_kdp if share else 0.0
+    if dr != dr:
+        return by_z + share * (by_kdp - by_z), BY_KDP if share > 0.5 else BY_Z
+    widest = math.log10(WIDEST_RATIO)
+    light = in_dr(own.from_z_dr[band], dr) + own.from_z_dr[band][4] * min(dbz, own.max_dbz) / 10
+    light = min(max(light, by_z - widest), by_z + widest)
+    heavy = in_dr(own.from_kdp_dr[band], dr) + own.from_kdp_dr[band][4] * log_kdp
+    heavy = min(heavy, by_kdp + math.log10(MOST_OVER_KDP))
+    return light + share * (heavy - light), BY_KDP_DR if share > 0.5 else BY_Z_DR
 
 
 @Kernel

@@ -96,7 +96,7 @@ class RainRate(RainTable):
     full_kdp: ByBand = says((0.3, 0.6, 1.0), "deg/km; from here on the phase alone counts, and under a sixth of it not")
     use_dr: bool = says(True, "false for a radar whose DR is not calibrated")
     hail_dbz: float = says(50.0, "from here on, echo that is too strong for its DR is hail")
-    max_dbz: float = says(53.0, "Z is cut to this where it alone gives the rate (Fulton et al. 1998)")
+    max_dbz: float = says(53.0, "Z is cut to this in the estimators that use it (Fulton et al. 1998)")
     max_mm_h: float = says(250.0, "in rain", gt=0)
     hail_max_mm_h: float = says(150.0, "with hail", gt=0)
     wet_snow_factor: float = says(0.6, "on R(Z) in melting snow (Giangrande and Ryzhkov 2008)", ge=0)
