@@ -2,7 +2,8 @@
 
 import os
 import stat
-from collections.abc import Callable, Collection, Iterable, Mapping
+import time
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -22,6 +23,7 @@ PathLike = str | os.PathLike[str]
 
 LARGEST_TEXT = 512 << 20  # a whole IGRA2 station record fits
 _AT_ONCE = 48  # requests; a commit's columns then take one round trip
+_QUICK_SECONDS = 0.002
 
 
 def absolute(url: PathLike) -> str:
@@ -66,6 +68,15 @@ def concurrently(action: Callable[[T], U], items: Iterable[T], most: int = 16) -
         return [action(item) for item in listed]
     with ThreadPoolExecutor(most) as pool:
         return list(pool.map(action, listed))
+
+
+def concurrently_if_slow(action: Callable[[T], U], items: Sequence[T]) -> list[U]:
+    """For quick actions, threads only fight over the interpreter, which doubles the time."""
+    results: list[U] = []
+    started = time.perf_counter()
+    while len(results) < len(items) and time.perf_counter() - started < 0.1 + _QUICK_SECONDS * len(results):
+        results.append(action(items[len(results)]))
+    return results + concurrently(action, items[len(results) :])
 
 
 def read_bytes(url: str, options: Options = None, start: int | None = None, end: int | None = None) -> bytes:

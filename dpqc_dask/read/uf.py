@@ -123,9 +123,9 @@ def _fields(record: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     at = int(positions[4]) - 1
     fields = {}
     for entry in range(at + 3, at + 3 + 2 * int(record[at + 2]), 2):
-        header_at = int(positions[entry + 1]) - 1
-        codes_at, count = int(positions[header_at]) - 1, int(record[header_at + 5])
-        if not header_at + 19 <= codes_at <= codes_at + count <= len(record) or record[header_at + 1] == 0:
+        header_at = positions.item(entry + 1) - 1
+        codes_at, count = positions.item(header_at) - 1, record.item(header_at + 5)
+        if not header_at + 19 <= codes_at <= codes_at + count <= len(record) or record.item(header_at + 1) == 0:
             raise ReadError(f"a field header in UF record {record[5]} is corrupt")
         name = record[entry : entry + 1].tobytes().decode("latin-1")
         fields[name] = record[header_at:codes_at], record[codes_at : codes_at + count]

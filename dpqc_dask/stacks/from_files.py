@@ -14,7 +14,7 @@ from dask.task_spec import Task
 from ..catalog.inputs import Inputs, Request, gather, plan_for
 from ..catalog.listing import Item
 from ..catalog.plan import Effective, Plan
-from ..files.storage import PathLike, concurrently
+from ..files.storage import PathLike, concurrently_if_slow
 from ..model.errors import DpqcError, ReadError, UsageError, cause_of, warn
 from ..model.fields import field_names
 from ..model.options import picked, takes
@@ -137,7 +137,7 @@ def open_campaign(
 
     stacks: dict[tuple[str, Grid], dict[int, _Entry]] = {}
     items = assembled(campaign.items, campaign.plans)
-    for item, parts in zip(items, concurrently(enter, items), strict=True):
+    for item, parts in zip(items, concurrently_if_slow(enter, items), strict=True):
         if isinstance(parts, DpqcError):
             warn(f"{item.name} is left out: {parts}")
             continue
