@@ -61,8 +61,12 @@ def opened_volumes(source: Source, names: Collection[str]) -> Layer:
     opener, entries = source.opener, source.entries
     if isinstance(opener, ArrayOpener):
         return opener.layer(entries, names)
-    task = lambda key: Task(key, partial(opener.open, entries[key[1]]))  # noqa: E731
-    return new_layer("open", (len(entries),), task, HighLevelGraph({}, {}), ())
+
+    def task(key: Any) -> Task:
+        return Task(key, partial(opener.open, entries[key[1]]))
+
+    name = f"open-{opener.listing}"  # all fields share it
+    return Layer(name, HighLevelGraph({name: OnDemand(name, (len(entries),), task)}, {name: set()}))
 
 
 @dataclass

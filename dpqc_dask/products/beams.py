@@ -57,6 +57,7 @@ class Beams:
         """`names` are the fields that the sweep has, with RR if that can be computed."""
         self.volume, self.sweep, self.names = volume, sweep, frozenset(names)
         self.computes_rain = False
+        self._rays: tuple[np.ndarray, np.ndarray] | None = None
         self._rain: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @cached_property
@@ -70,14 +71,16 @@ class Beams:
         usual = float(np.sort(steps)[int(0.9 * (steps.size - 1))]) if steps.size else 0.0
         return max(0.75 * min(usual, _WIDEST_RAY_DEG), 0.5)
 
-    @property
+    @cached_property
     def scanned(self) -> np.ndarray:
         """The angle that changes from ray to ray."""
         return (self.sweep.elevation if self.sweep.grid.mode == "rhi" else self.sweep.azimuth).astype(float) % 360
 
     def rays_towards(self, angles: np.ndarray) -> np.ndarray:
         """The nearest ray to each, or -1 in a gap of the scan."""
-        return nearest_rays(angles, self.scanned, self.reach_deg).astype(np.int32)
+        if (last := self._rays) is None or last[0] is not angles:  # each field asks for the same
+            last = self._rays = angles, nearest_rays(angles, self.scanned, self.reach_deg).astype(np.int32)
+        return last[1]
 
     def ray_times(self) -> np.ndarray:
         return self.sweep.time

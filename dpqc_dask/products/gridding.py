@@ -27,17 +27,43 @@ from .samples import (
 
 WIDEST_GAP_DEG = 6.0  # between two sweeps, for cells between them to be interpolated
 _SAME_TILT_DEG = 0.1
+_MOST_RAYS_TO_SKIP = 12
 _USUAL_BEAM_WIDTH_DEG = 1.0
 _REACH_M = 1_000_000.0  # beyond the last gate of any radar
 
 
 @jit
+def _is_empty(ends: np.ndarray, first_ray: int, last_ray: int, first_gate: int, last_gate: int) -> bool:
+    """Whether these gates are all there and all without a value. False may also mean that it is slow to tell."""
+    if not (0 <= first_ray <= last_ray <= first_ray + _MOST_RAYS_TO_SKIP and 0 <= first_gate <= last_gate):
+        return False
+    held = 0
+    for ray in range(first_ray, last_ray + 1):
+        held |= ends[ray, last_gate] > first_gate
+    return not held
+
+
+@jit
 def _cell_means(
-    bearings: np.ndarray, tangents: np.ndarray, rays: np.ndarray, geometry: Geometry, values: np.ndarray,
-    means: np.ndarray, shares: np.ndarray,
+    bearings: np.ndarray, tangents: np.ndarray, outlines: np.ndarray, rays: np.ndarray, geometry: Geometry,
+    values: np.ndarray, rays_rise: bool, means: np.ndarray, shares: np.ndarray,
 ) -> None:  # fmt: skip
     """`shares` is the part of a cell that has values, and stays missing where the sweep does not pass over it."""
+    ends = np.empty((values.shape[0], int(geometry[4])), np.uint16)  # behind the last value up to each gate
+    for ray in range(ends.shape[0]):
+        end = 0
+        for gate in range(ends.shape[1]):
+            end = gate + 1 if values[ray, gate] == values[ray, gate] else end
+            ends[ray, gate] = end
     for cell in range(bearings.shape[0]):
+        # Most cells have no echo, which their outlines show at a fraction of the cost.
+        near, far = gate_over(outlines[cell, 2], geometry), gate_over(outlines[cell, 3], geometry)
+        if near < 0 and outlines[cell, 2] * EARTH_M > geometry[2]:
+            continue
+        is_narrow = rays_rise and outlines[cell, 1] - outlines[cell, 0] < rays.size / 2  # not across north
+        if is_narrow and _is_empty(ends, rays[int(outlines[cell, 0])], rays[int(outlines[cell, 1])], near, far):
+            shares[cell] = 0
+            continue
         total, count, scanned = 0.0, 0, 0
         for spot in range(bearings.shape[1]):
             ray, gate = rays[bearings[cell, spot]], gate_over(tangents[cell, spot], geometry)
@@ -60,12 +86,14 @@ def _interpolate(
     for cell in range(cells.size):
         count, any_value = 0, False
         for sweep in range(tilts.size):
+            any_value |= shares[sweep, cell] > 0
+        for sweep in range(tilts.size if any_value else 0):
             is_new = count == 0 or tilts[sweep] - tilts[sweeps[count - 1]] > _SAME_TILT_DEG
             if shares[sweep, cell] >= 0 and is_new and cosines[sweep] > tangents[cell] * sines[sweep]:
                 sweeps[count], beam_at[count] = sweep, height_over(tangents[cell], cosines[sweep], sines[sweep])
-                count, any_value = count + 1, any_value or shares[sweep, cell] > 0
+                count += 1
         above = 0
-        for level in range(heights.size if any_value else 0):
+        for level in range(heights.size if count else 0):
             height = heights[level]
             while above < count and beam_at[above] < height:
                 above += 1
@@ -129,7 +157,7 @@ class Gridder:
 
 
 def _average(samples: Samples, beams: Beams, name: str, linear: bool, means: np.ndarray, shares: np.ndarray) -> None:
-    sweep, furthest = beams.sweep, np.array([samples.tangents.max(initial=0)], float)
+    sweep, furthest = beams.sweep, np.array([samples.outlines[:, 3].max(initial=0)], float)
     needed = (slant_ranges(furthest, beams.tilt)[0] - sweep.grid.first_gate) / sweep.grid.gate_spacing + 2
     count = int(np.clip(needed, 1, sweep.gates))
     gates = beams.read(name, beams.tiles_within(count))
@@ -138,6 +166,5 @@ def _average(samples: Samples, beams: Beams, name: str, linear: bool, means: np.
     else:
         values = to_linear(dense(gates)[:, :count]) if linear else dense(gates)
     geometry, values = (*geometry_of(beams)[:-1], float(count)), for_kernels(values, np.float32)
-    _cell_means(
-        samples.bearings, samples.tangents, beams.rays_towards(samples.azimuths), geometry, values, means, shares
-    )
+    rays, rays_rise = beams.rays_towards(samples.azimuths), bool((np.diff(beams.scanned) > 0).all())
+    _cell_means(samples.bearings, samples.tangents, samples.outlines, rays, geometry, values, rays_rise, means, shares)

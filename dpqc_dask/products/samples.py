@@ -7,7 +7,7 @@ serve every volume, whatever its scan pattern.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -44,6 +44,12 @@ class Samples:
     azimuths: np.ndarray
     bearings: np.ndarray  # by cell and spot, a place in `azimuths`
     tangents: np.ndarray  # by cell and spot, of the arc from the radar on a 4/3 earth
+
+    @cached_property
+    def outlines(self) -> np.ndarray:
+        """For each cell of a map its least and greatest bearing, and its least and greatest tangent."""
+        by_spot = (np.ascontiguousarray(own.T) for own in (self.bearings, self.tangents))
+        return np.stack([end for own in by_spot for end in (own.min(0), own.max(0))], 1).astype(np.float32)
 
 
 def _spots_of_cell(spacing_m: float) -> tuple[np.ndarray, np.ndarray]:

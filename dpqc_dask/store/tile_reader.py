@@ -1,6 +1,7 @@
 """Chosen inner chunks of a stored volume, for readers that need few of its gates."""
 
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from .layout import TILE, bulk_array, chunk_key
 def no_tiles(rays: int, gates: int) -> np.ndarray:
     """A mark for each tile of a sweep of this size, none of them set."""
     return np.zeros((-(-rays // TILE[0]), -(-gates // TILE[1])), bool)
+
+
+def _places(sweep: int, wanted: np.ndarray) -> list[Index]:
+    return [(sweep, row, column) for row, marks in enumerate(wanted.tolist()) for column, on in enumerate(marks) if on]
+
+
+@cache
+def _shard_counts(name: str) -> Index:
+    return _tiles_per_shard(bulk_array(name))
 
 
 class TileReader:
@@ -36,7 +46,7 @@ class TileReader:
 
     def gates(self, name: str, sweep: int, shape: Index, wanted: np.ndarray) -> np.ndarray:
         """The packed values of a sweep, up to its last wanted tile. Tiles that are not wanted hold anything."""
-        array, places = bulk_array(name), [(sweep, *place) for place in np.argwhere(wanted).tolist()]
+        array, places = bulk_array(name), _places(sweep, wanted)
         width = min(shape[1], TILE[1] * max((place[2] + 1 for place in places), default=0))
         values, found = np.empty((shape[0], width), array.numpy_dtype), self._tiles(name, places)
         for place in places:
@@ -47,11 +57,11 @@ class TileReader:
 
     def holds_any(self, name: str, sweep: int, wanted: np.ndarray) -> bool:
         """Whether any of these tiles is stored. Empty ones are not."""
-        return bool(self._runs(name, [(sweep, *place) for place in np.argwhere(wanted).tolist()]))
+        return bool(self._runs(name, _places(sweep, wanted)))
 
     def _runs(self, name: str, places: list[Index]) -> list[tuple[str, list[tuple[int, int, Index]]]]:
         """The stored tiles as start, size and place, in runs of neighbours that one request can fetch."""
-        counts = _tiles_per_shard(bulk_array(name))
+        counts = _shard_counts(name)
         by_shard = defaultdict(list)
         for place in places:
             cell, inner = zip(*map(divmod, place, counts), strict=True)

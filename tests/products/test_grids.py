@@ -83,6 +83,23 @@ def test_a_store_its_edited_stack_and_the_files_agree(sloped, tmp_path):
     assert theirs.point_altitude["data"][:, 0, 0].tolist() == [1000, 2000]
 
 
+@pytest.mark.parametrize("turn", [0.0, 0.5])
+def test_cells_of_patchy_echo_are_plain_means_over_their_spots(turn):
+    echo = np.random.default_rng(0).random((120, 20)).repeat(3, 0).repeat(4, 1)
+    scan = volume(0, lambda *_: {"DZ": np.where(echo > 0.7, 50 * echo, np.nan)}, tilts=(0.0,), rays=360, gates=80)
+    scan.sweeps[0].azimuth = (np.arange(360) + turn).astype("f4")
+    scan.sweeps[0].fields["DZ"][0], scan.beam_width_v = np.nan, 10.0  # so that one height takes all of the sweep
+    grid = to_grid(scan.to_datatree(), fields="DZ", heights_m=110, half_width_m=25_000)["DZ"].squeeze()
+    spots = (grid["x"].values[:, None] + [-375, -125, 125, 375]).ravel()
+    azimuth, ground = np.degrees(np.arctan2(spots, spots[:, None])), np.hypot(spots, spots[:, None])
+    rays = np.rint((azimuth // 0.02 + 0.5) * 0.02 - turn).astype(int) % 360
+    z = 10 ** (scan.sweeps[0].fields["DZ"][rays, (ground // 500).astype(int)] / 10).reshape(51, 4, 51, 4)
+    count = np.isfinite(z).sum((1, 3))
+    expected = 10 * np.log10(np.nansum(z, (1, 3)) / np.where(count >= 8, count, np.nan))
+    agree = np.isclose(grid, expected, atol=1e-3, equal_nan=True)  # but for spots on the very edge of a gate or ray
+    assert np.isfinite(expected).sum() > 500 and agree.mean() > 0.98 and agree[26:, 25].all()
+
+
 def test_an_rhi_fills_the_cells_in_its_plane():
     rhi = simulate_volume(RADARS[0], START, rhi_azimuth=90.0, rays=150)[0]
     sweep = rhi.sweeps[0]

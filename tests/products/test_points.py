@@ -89,7 +89,8 @@ HOUR = (np.datetime64("2020-01-31T23") - np.datetime64("1970")) / np.timedelta64
     ("text", "options"),
     [
         ("name,lat,lon,start,end,rain\nNA,-9.99,-99,2020-01-31 23:00,2020-02-01,25.4", {}),
-        ("Gauges\n\nStation;Lat (\u00b0N);Lon (\u00b0W);End;Rain (in)\nNA;-9,990;99,000;31.01.2020 24:00;1", {"every": "1h"}),
+        ("Gauges\n\nStation;Lat (\u00b0N);Lon (\u00b0W);End;Rain (in)\nNA;-9,990;99,000;31.01.2020 24:00;1",
+         {"every": "1h"}),
         ("id\tlatitude\tlongitude\tdate\ttime\tprecip_cm\nNA\t9\u00b059'24\"S\t261\t2020-01-31\t23:00\t2.54",
          {"every": "hour", "time_marks": "start"}),
         ("name,lat,lon,start,rain\nNA,9.99 S,W99,2020-01-31T18:00-05:00,25.4\nNA,,,2020-02-01 00:00,0\n"
