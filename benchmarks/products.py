@@ -144,7 +144,7 @@ print(time.process_time() - start, int(peak.split()[1]) / 1024)
 
 
 def scale(work):
-    stores = [repeated(real_file("cor-main"), work / f"{count}.zarr", count, WITH_RAIN) for count in (24, 240)]
+    stores = [repeated(real_file("cor-main"), work / f"{count}.zarr", count, WITH_RAIN) for count in (12, 120)]
     first = str(next(iter(open_store(stores[0]).leaves))["time"].values[1])
     for name, arguments, options in (
         ("write_rain", [str(work / "rain.nc")], {}),
@@ -155,7 +155,7 @@ def scale(work):
         few, many = (
             np.array(subprocess.check_output([sys.executable, "-c", _MEASURE, one]).split(), float) for one in orders
         )
-        show(f"{name}, 240 volumes of Corozal against 24: time", many[0] / few[0], f"{many[0]:.2f} s / {few[0]:.2f} s")
+        show(f"{name}, 120 volumes of Corozal against 12: time", many[0] / few[0], f"{many[0]:.2f} s / {few[0]:.2f} s")
         show(f"{name}, the same: peak memory", many[1] / few[1], f"{many[1]:.0f} MB / {few[1]:.0f} MB")
 
 

@@ -209,6 +209,8 @@ def read_gauges(table: Any, radius_m: float, *, totals: bool, every: Any = None,
                     if start and end and end <= start:
                         raise UsageError(f"the period ends at {end}, which is not after its start")
                     rows.append((line, number, start or end, end or start, _depth(parsed, row)))
+        if period_of and not rows:
+            warn(f"the column of rain in {label} holds no totals, so none are compared")
         latitudes, longitudes = zip(*(position for _, position in places.values()), strict=True)
         lines, points, starts, ends, depths = ([row[place] for row in rows] for place in range(5))
         found = GaugeTable(
