@@ -132,19 +132,24 @@ def totals(work):
 
 _MEASURE = """
 import json, sys, time, warnings, dpqc_dask
+from dpqc_dask.products.samples import samples_of
 warnings.simplefilter("ignore")
 name, arguments, options, first = json.loads(sys.argv[1])
 write = getattr(dpqc_dask, name)
 write(*arguments, **options, end=first, workers=0, force=True)
-start = time.process_time()
-assert not write(*arguments, **options, workers=0, force=True).failed
+times = []
+for _ in range(3):
+    samples_of.cache_clear()
+    start = time.process_time()
+    assert not write(*arguments, **options, workers=0, force=True).failed
+    times.append(time.process_time() - start)
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(time.process_time() - start, int(peak.split()[1]) / 1024)
+print(sorted(times)[1], int(peak.split()[1]) / 1024)
 """
 
 
 def scale(work):
-    stores = [repeated(real_file("cor-main"), work / f"{count}.zarr", count, WITH_RAIN) for count in (12, 120)]
+    stores = [repeated(real_file("cor-main"), work / f"{count}.zarr", count, WITH_RAIN) for count in (8, 80)]
     first = str(next(iter(open_store(stores[0]).leaves))["time"].values[1])
     for name, arguments, options in (
         ("write_rain", [str(work / "rain.nc")], {}),
@@ -155,7 +160,7 @@ def scale(work):
         few, many = (
             np.array(subprocess.check_output([sys.executable, "-c", _MEASURE, one]).split(), float) for one in orders
         )
-        show(f"{name}, 120 volumes of Corozal against 12: time", many[0] / few[0], f"{many[0]:.2f} s / {few[0]:.2f} s")
+        show(f"{name}, 80 volumes of Corozal against 8: time", many[0] / few[0], f"{many[0]:.2f} s / {few[0]:.2f} s")
         show(f"{name}, the same: peak memory", many[1] / few[1], f"{many[1]:.0f} MB / {few[1]:.0f} MB")
 
 
