@@ -7,7 +7,7 @@ import numpy as np
 
 from ..files.storage import Folder
 from ..model.errors import DamageError, StoreError
-from .chunks import _ABSENT, _ID_BYTES, Index, _tiles_per_shard, _verified, decode, head_bytes
+from .chunks import ABSENT, ID_BYTES, Index, decode, head_bytes, tiles_per_shard, verified
 from .layout import TILE, bulk_array, chunk_key
 
 
@@ -22,7 +22,7 @@ def _places(sweep: int, wanted: np.ndarray) -> list[Index]:
 
 @cache
 def _shard_counts(name: str) -> Index:
-    return _tiles_per_shard(bulk_array(name))
+    return tiles_per_shard(bulk_array(name))
 
 
 class TileReader:
@@ -67,7 +67,7 @@ class TileReader:
             cell, inner = zip(*map(divmod, place, counts), strict=True)
             key = chunk_key(name, self.slot, *cell)
             start, size = self._index(name, key)[inner].tolist()
-            if start != _ABSENT:
+            if start != ABSENT:
                 by_shard[key].append((start, size, place))
         runs: list[tuple[str, list[tuple[int, int, Index]]]] = []
         for key, entries in by_shard.items():
@@ -94,11 +94,11 @@ class TileReader:
             head = self.stack.read(key, 0, size := head_bytes(array))
             if head is not None and len(head) < size:
                 raise DamageError(label, "it is empty or cut short")
-            if head is None or int.from_bytes(head[-_ID_BYTES:], "little", signed=True) != self.content_id:
+            if head is None or int.from_bytes(head[-ID_BYTES:], "little", signed=True) != self.content_id:
                 raise StoreError(
                     f"{label} is missing or belongs to another result. If a run has replaced the volume meanwhile, "
                     "start again; otherwise run dpqc verify --repair"
                 )
-            index = np.frombuffer(_verified(head[:-_ID_BYTES], label), "<u8")
-            self._indexes[key] = index.reshape(*_tiles_per_shard(array), 2)
+            index = np.frombuffer(verified(head[:-ID_BYTES], label), "<u8")
+            self._indexes[key] = index.reshape(*tiles_per_shard(array), 2)
         return self._indexes[key]

@@ -1,7 +1,5 @@
 """Memory that is used again never changes an array that is still in use."""
 
-import numpy as np
-
 from dpqc_dask.model import scratch
 
 
