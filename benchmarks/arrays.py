@@ -3,6 +3,7 @@
 import statistics
 import subprocess
 import sys
+from itertools import cycle
 
 from common import alternate, main, ratio, real_file, show
 
@@ -47,6 +48,7 @@ def floor(path):
 
 def volume(work):
     from dpqc_dask import apply_qc, ingest, read_volume, reprocess, to_pyart, whatif
+    from dpqc_dask.read.level2_decoders import decode_with_recast
 
     for prefix in ("KLBB", "KLOT20210729"):
         path, raw = real_file(prefix), work / f"{prefix}.raw"
@@ -56,6 +58,16 @@ def volume(work):
             return lambda: reprocess(inputs, work / f"{prefix}-{inputs.name}", workers=0, force=True)
 
         show(f"{prefix}: a run against its floor", *ratio(run(path), floor(path)))
+        show(
+            f"{prefix}: decoding alone against a run",
+            *ratio(lambda path=path: decode_with_recast(path.read_bytes()), run(path)),
+        )
+        limits = cycle((0.85, 0.8))
+
+        def changed(raw=raw, limits=limits):
+            reprocess(raw, work / f"{raw.name}-changed", overrides=[f"rh.min={next(limits)}"], workers=0)
+
+        show(f"{prefix}: a changed threshold, from a raw store, against the first run", *ratio(changed, run(path)))
         show(f"{prefix}: a run from a raw store against one from the file", *ratio(run(raw), run(path)))
         study = ratio(lambda raw=raw: whatif(raw, VARIANTS, workers=0), run(path))
         show(f"{prefix}: 20 variants from a raw store against a run", *study)

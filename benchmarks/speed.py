@@ -1,6 +1,6 @@
 """The figures of runs in docs/performance.md.
 
-python benchmarks/speed.py [volume] [command] [scale] [flushing] [store] [s3] [requests]
+python benchmarks/speed.py [volume] [command] [compiling] [scale] [flushing] [store] [rerun] [s3] [requests]
 
 Takes about ten minutes and 15 GB of temporary disk. Leave the machine idle meanwhile.
 """
@@ -12,6 +12,7 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -126,6 +127,17 @@ def command(work):
     show("peak memory of a worker on KLOT20210729, MB", fresh_run(work, real_file("KLOT20210729"))[3])
 
 
+def compiling(work):
+    def children_cpu():
+        return sum(os.times()[2:4])
+
+    for profile in ("paper", "auto"):
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(work / profile)):
+            start = children_cpu()
+            fresh_run(work, real_file("KLBB"), "--profile", profile, "--workers", 0)
+            show(f"the first run of {profile} after installing, CPU s", children_cpu() - start)
+
+
 def scale(work):
     from series import corozal_copies, tiny_volumes
 
@@ -202,7 +214,8 @@ def rerun(work):
         show(f"{count:,} volumes: driver MB with nothing to do", megabytes, f"{seconds:.0f} s")
 
 
-def s3(work):
+@contextmanager
+def server_with_volumes(work):
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from s3_server import running
     from series import corozal_copies
@@ -212,6 +225,11 @@ def s3(work):
         system = server.filesystem()
         system.mkdir("bench")
         system.pipe({f"bench/in/{path.name}": path.read_bytes() for path in corozal_copies(work / "s3", 60)})
+        yield server
+
+
+def s3(work):
+    with server_with_volumes(work) as server:
         seconds = {0: [], 0.05: []}
         for attempt, latency in enumerate((0, 0.05, 0, 0.05)):
             server.control(latency=latency)
@@ -225,16 +243,9 @@ def s3(work):
 
 
 def requests(work):
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from s3_server import running
-    from series import corozal_copies
-
-    with running() as server:
-        os.environ.update(server.environment)
-        system = server.filesystem()
-        system.mkdir("bench")
-        system.pipe({f"bench/in/{path.name}": path.read_bytes() for path in corozal_copies(work / "s3", 60)})
-        system.pipe({f"bench/hdf/{name}": real_file(name).read_bytes() for name in ("volume.h5", "cfrad.20211011")})
+    with server_with_volumes(work) as server:
+        files = {f"bench/hdf/{name}": real_file(name).read_bytes() for name in ("volume.h5", "cfrad.20211011")}
+        server.filesystem().pipe(files)
 
         def made_by(source, store, *options):
             server.control()
@@ -255,4 +266,4 @@ def requests(work):
 
 
 if __name__ == "__main__":
-    main(volume, command, scale, flushing, store, rerun, s3, requests)
+    main(volume, command, compiling, scale, flushing, store, rerun, s3, requests)

@@ -20,14 +20,14 @@ from .layout import Array, bulk_array, chunk_key
 Index = tuple[int, ...]
 Tiles = Mapping[Index, bytes]  # encoded inner chunks, by their place in the volume
 ABSENT = np.iinfo(np.uint64).max
-ID_BYTES = 8
+_ID_BYTES = 8
 
 
 def _with_checksum(data: bytes) -> bytes:
     return data + google_crc32c.value(data).to_bytes(4, "little")
 
 
-def verified(data: bytes, key: str) -> bytes:
+def _verified(data: bytes, key: str) -> bytes:
     if len(data) < 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
         raise DamageError(key, "it is damaged" if data else "it is empty or cut short")
     return data[:-4]
@@ -39,7 +39,7 @@ def encode(values: np.ndarray) -> bytes:
 
 
 def decode(data: bytes, array: Array, shape: Index, key: str) -> np.ndarray:
-    plain = zstd.decompress(verified(data, key))
+    plain = zstd.decompress(_verified(data, key))
     if array.dtype == "string":
         # Most volumes share their settings, which would otherwise fill the memory.
         shared: dict[str, str] = {}
@@ -54,13 +54,13 @@ def tiles_per_shard(array: Array) -> Index:
 
 def head_bytes(array: Array) -> int:
     """Of a shard: its index with a checksum, and the volume's ID."""
-    return 16 * math.prod(tiles_per_shard(array)) + 4 + ID_BYTES
+    return 16 * math.prod(tiles_per_shard(array)) + 4 + _ID_BYTES
 
 
 def shard_id(stack: Folder, key: str) -> int | None:
     end = head_bytes(bulk_array(key.partition("/")[0]))
     head = stack.read(key, 0, end) if stack.size(key) else None
-    return int.from_bytes(head[-ID_BYTES:], "little", signed=True) if head and len(head) == end else None
+    return int.from_bytes(head[-_ID_BYTES:], "little", signed=True) if head and len(head) == end else None
 
 
 def shard_fault(stack: Folder, key: str, content_id: int | None, *, quick: bool = False) -> str | None:
@@ -74,14 +74,14 @@ def shard_fault(stack: Folder, key: str, content_id: int | None, *, quick: bool 
     if size < end:
         return "is cut short"
     try:
-        entries = np.frombuffer(verified(data[: end - ID_BYTES], key), "<u8").reshape(-1, 2)
+        entries = np.frombuffer(_verified(data[: end - _ID_BYTES], key), "<u8").reshape(-1, 2)
         entries = entries[entries[:, 0] != ABSENT].tolist()
         if size != (whole := end + sum(length for _, length in entries)):
             return "is cut short" if size < whole else "is too long"
-        if content_id not in (None, int.from_bytes(data[end - ID_BYTES : end], "little", signed=True)):
+        if content_id not in (None, int.from_bytes(data[end - _ID_BYTES : end], "little", signed=True)):
             return "belongs to another result"
         for start, length in () if quick else entries:
-            verified(data[start : start + length], key)
+            _verified(data[start : start + length], key)
     except DamageError:
         return "is damaged"
     return None
@@ -96,7 +96,7 @@ def build_shard(array: Array, cell: Index, tiles: Tiles, content_id: int) -> byt
     """The index, the volume's ID in bytes that Zarr ignores, then the chunks in sweep order."""
     counts = tiles_per_shard(array)
     index = np.full((*counts, 2), ABSENT, "<u8")
-    at = index.nbytes + 4 + ID_BYTES
+    at = index.nbytes + 4 + _ID_BYTES
     pieces = []
     for place, data in sorted(tiles.items()):
         outer, inner = zip(*map(divmod, place, counts), strict=True)
@@ -104,7 +104,20 @@ def build_shard(array: Array, cell: Index, tiles: Tiles, content_id: int) -> byt
             index[inner] = at, len(data)
             at += len(data)
             pieces.append(data)
-    return b"".join([_with_checksum(index.tobytes()), content_id.to_bytes(ID_BYTES, "little", signed=True), *pieces])
+    return b"".join([_with_checksum(index.tobytes()), content_id.to_bytes(_ID_BYTES, "little", signed=True), *pieces])
+
+
+def read_index(stack: Folder, array: Array, key: str, content_id: int) -> np.ndarray:
+    """The start and size of each tile of a shard, which must belong to that result."""
+    head, label = stack.read(key, 0, size := head_bytes(array)), f"{stack}/{key}"
+    if head is not None and len(head) < size:
+        raise DamageError(label, "it is empty or cut short")
+    if head is None or int.from_bytes(head[-_ID_BYTES:], "little", signed=True) != content_id:
+        raise StoreError(
+            f"{label} is missing or belongs to another result. If a run has replaced the volume since "
+            "the store was opened, open it again; otherwise run dpqc verify --repair"
+        )
+    return np.frombuffer(_verified(head[:-_ID_BYTES], label), "<u8").reshape(*tiles_per_shard(array), 2)
 
 
 def read_sweep(
@@ -114,21 +127,12 @@ def read_sweep(
     """The packed values of one sweep, of (rays,) or (rays, gates) in all. `tiles` gets them as they are stored."""
     array = bulk_array(name)
     values = np.full(shape, array.fill, array.numpy_dtype)
-    counts, index_bytes = tiles_per_shard(array), head_bytes(array) - ID_BYTES
+    counts = tiles_per_shard(array)
     outer, inner = divmod(sweep, array.shard[0])
     for _, *cell in shard_cells(array, (1, *shape)):
         key = chunk_key(name, slot, outer, *cell)
         label = f"{stack}/{key}"
-        head = stack.read(key, 0, index_bytes + ID_BYTES)
-        if head is not None and len(head) < index_bytes + ID_BYTES:
-            raise DamageError(label, "it is empty or cut short")
-        if head is None or int.from_bytes(head[index_bytes:], "little", signed=True) != content_id:
-            raise StoreError(
-                f"{label} is missing or belongs to another result. If a run has replaced the volume since "
-                "the store was opened, open it again; otherwise run dpqc verify --repair"
-            )
-        index = np.frombuffer(verified(head[:index_bytes], label), "<u8").reshape(*counts, 2)
-        entries = index[inner // array.tile[0]]
+        entries = read_index(stack, array, key, content_id)[inner // array.tile[0]]
         places = np.argwhere(entries[..., 0] != ABSENT).tolist()
         if not places:
             continue

@@ -6,8 +6,7 @@ from functools import cache
 import numpy as np
 
 from ..files.storage import Folder
-from ..model.errors import DamageError, StoreError
-from .chunks import ABSENT, ID_BYTES, Index, decode, head_bytes, tiles_per_shard, verified
+from .chunks import ABSENT, Index, decode, read_index, tiles_per_shard
 from .layout import TILE, bulk_array, chunk_key
 
 
@@ -90,15 +89,5 @@ class TileReader:
 
     def _index(self, name: str, key: str) -> np.ndarray:
         if key not in self._indexes:
-            array, label = bulk_array(name), f"{self.stack}/{key}"
-            head = self.stack.read(key, 0, size := head_bytes(array))
-            if head is not None and len(head) < size:
-                raise DamageError(label, "it is empty or cut short")
-            if head is None or int.from_bytes(head[-ID_BYTES:], "little", signed=True) != self.content_id:
-                raise StoreError(
-                    f"{label} is missing or belongs to another result. If a run has replaced the volume meanwhile, "
-                    "start again; otherwise run dpqc verify --repair"
-                )
-            index = np.frombuffer(verified(head[:-ID_BYTES], label), "<u8")
-            self._indexes[key] = index.reshape(*tiles_per_shard(array), 2)
+            self._indexes[key] = read_index(self.stack, bulk_array(name), key, self.content_id)
         return self._indexes[key]
