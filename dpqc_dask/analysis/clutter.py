@@ -72,10 +72,28 @@ def _gates_in_slice(ranges: xr.DataArray, n_gates: np.ndarray) -> np.ndarray:
 
 
 def clutter_map(stack: xr.Dataset | xr.DataTree) -> xr.Dataset:
-    """A lazy reduction of a quality-controlled PPI stack, or any slice of one, over time, in bins of one degree.
+    """Map how often each place on the lowest sweep has echo, and which tests remove it, as `dpqc clutter` does.
 
-    `echo`, `kept` and `removed` (by `test`) are shares of the `observations` at each place. Volumes
-    whose lowest sweep is well above the usual one, as later files of a Sigmet volume are, stay out.
+    This map is for looking at. The map that a run takes as `clutter_map=` comes from `survey`. Volumes whose lowest
+    sweep is well above the usual one, such as the later files of a Sigmet volume, are left out.
+
+    Parameters
+    ----------
+    stack : xarray.Dataset or xarray.DataTree
+        A cleaned stack of PPIs, or a slice of one.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy, on (azimuth, range) in bins of one degree. `echo`, `kept` and `removed` (by `test`) are shares of the
+        `observations` at each place.
+
+    Examples
+    --------
+    >>> from dpqc_dask import clutter_map, open_store
+    >>> frequency = clutter_map(open_store("dpqc-demo/demo.zarr")["SIMA/ppi_250m"])
+    >>> float(frequency["echo"].sel(azimuth=140.5, range=100_000, method="nearest"))  # a spike, in every volume
+    1.0
     """
     stack = _with_time_and_sweep(stack)
     small = xr.Dataset({name: stack.variables[name] for name in _PER_SWEEP}).compute()

@@ -47,10 +47,36 @@ def explain(
     plugins: Plugins = None,
     clutter_map: PathLike | None = None,
 ) -> Figure:
-    """Draw each test's field beside CZ after it, and a map of which test removed each gate.
+    """Draw what each test does to one sweep of a radar file.
 
-    `sweep` counts from 0; by default it is the lowest PPI, or else the first RHI. `output` may end
-    in .png, .pdf or .svg.
+    Each tested field stands beside the reflectivity that is left after its test. The last panel shows which test
+    removed each gate.
+
+    Parameters
+    ----------
+    path : path or URL
+        A radar file, or a folder or bundle with the files of one volume.
+    output : path or URL, optional
+        A file to save the picture in, ending in .png, .pdf or .svg.
+    sweep : int, optional
+        Counted from 0. By default the lowest PPI, or else the first RHI.
+    max_range_km : float, optional
+        How far the maps reach. By default they hold 99% of the echo.
+    dpi : int
+        The resolution of the saved picture.
+    settings, overrides, soundings, source_options, plugins, clutter_map
+        As for `reprocess`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from dpqc_dask import explain
+    >>> figure = explain("dpqc-demo/radar/SIMA/SIMA_20240601_180000.uf.gz", overrides={"rh.min": 0.9})
+    >>> type(figure).__name__  # save it with figure.savefig, or pass output=
+    'Figure'
     """
     kind = output and picture_kind(output)
     if (max_range_km is not None and not max_range_km > 0) or not 10 <= dpi <= 600:

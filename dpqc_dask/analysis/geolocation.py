@@ -43,28 +43,32 @@ def gate_places(slant: Any, azimuth: Any, elevation: Any, radar: Sequence[Any]) 
 
 
 def georeference(data: Placed, like: xr.Dataset | None = None) -> Placed:
-    """Add the coordinates x, y, z, gate_latitude and gate_longitude, on a 4/3 earth.
+    """Add each gate's position, as the coordinates x, y, z, gate_latitude and gate_longitude, on a 4/3 earth.
 
-    A mesh cannot be drawn with missing coordinates, so padded rays are placed beside the last real ray. Their
-    `elevation` stays missing, which tells them apart. So does their z, except in an RHI, whose plot needs it.
+    A mesh cannot be drawn with missing coordinates, so padded rays are placed beside the last real ray. You can tell
+    them by their missing `elevation`. Their z is missing too, except in an RHI, whose plot needs it.
 
     Parameters
     ----------
     data : xarray.Dataset, xarray.DataArray or xarray.DataTree
         A stack, a slice or field of one, a sweep, a volume or a tree of stacks.
     like : xarray.Dataset, optional
-        A mean or a sum over time has lost its elevation and the radar's position. `like` is the stack that it was
-        taken of, whose medians then stand in.
+        For a mean or a sum over time, which has lost its elevation and the radar's position. Pass the stack that it
+        came from, and the medians of that stack are used.
 
     Returns
     -------
     xarray.Dataset, xarray.DataArray or xarray.DataTree
-        A new object of the kind given. Lazy data stay lazy.
+        A new object of the kind given. x and y are in m east and north of the radar, and z is in m above sea level.
+        Lazy data stay lazy.
 
     Examples
     --------
-    >>> stack = georeference(open_store("out.zarr"))["KLBB/ppi_250m"]
-    >>> mesh = stack["CZ"].isel(time=0, sweep=-1).plot(x="x", y="y")
+    >>> from dpqc_dask import georeference, open_store
+    >>> stack = georeference(open_store("dpqc-demo/demo.zarr"))["SIMA/ppi_250m"]
+    >>> sweep = stack["CZ"].isel(time=0, sweep=0)  # draw it with sweep.plot(x="x", y="y")
+    >>> round(float(sweep["x"].max()) / 1000)
+    150
     """
     if not isinstance(data, xr.DataTree):
         return _placed(data, like)
@@ -142,9 +146,28 @@ def _fill(angle: np.ndarray) -> np.ndarray:
 
 
 def on_azimuth_grid(stack: Data, step: float = 1.0) -> Data:
-    """The stack with `azimuth` for a dimension in the place of `ray`: bins of `step` degrees, from north.
+    """Put all volumes of a PPI stack on the same azimuths, so that they can be summed or averaged over time.
 
-    Each bin takes the nearest ray, so no value is blended. A bin that no ray covers is padding.
+    Each bin takes the nearest ray, so no values are blended. A bin that no ray covers is missing.
+
+    Parameters
+    ----------
+    stack : xarray.Dataset or xarray.DataArray
+        A stack of PPIs, or a slice or field of one.
+    step : float
+        The width of a bin in degrees, which must divide 360. The first bin begins at north.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataArray
+        The data with the dimension `azimuth` in place of `ray`. Lazy data stay lazy.
+
+    Examples
+    --------
+    >>> from dpqc_dask import on_azimuth_grid, open_store
+    >>> stack = open_store("dpqc-demo/demo.zarr")["SIMA/ppi_250m"].to_dataset()
+    >>> dict(on_azimuth_grid(stack, step=2)["CZ"].max("time").sizes)
+    {'sweep': 3, 'azimuth': 180, 'range': 600}
     """
     bins = round(360 / step) if step > 0 else 0
     if not bins or abs(bins * step - 360) > 1e-6:

@@ -17,7 +17,31 @@ from ..workers.clusters import Compute
 
 @takes(Choice, Compute)
 def plot_store(store: Any, output: PathLike, **options: Any) -> Outputs:
-    """Write PNG quick-looks of a store or a slice; without `sweeps`, of each volume's lowest PPI and all its RHIs."""
+    """Draw a PNG picture of each chosen sweep, with a panel for each field.
+
+    Parameters
+    ----------
+    store : path, URL, xarray.Dataset or xarray.DataTree
+        A store, or any slice of stacks.
+    sweeps : int, list of int or str, optional
+        Counted from 0. By default the lowest PPI of each volume, and all its RHIs.
+    output, fields, max_range_km, output_options
+        As for `export_uf`.
+    sites, start, end, storage_options, progress, client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
+
+    Returns
+    -------
+    Outputs
+        As for `export_uf`.
+
+    Examples
+    --------
+    >>> from dpqc_dask import plot_store
+    >>> made = plot_store("dpqc-demo/demo.zarr", "looks", sites="SIMB", end="2024-06-01 18:00", fields="CZ", workers=0)
+    >>> made.written
+    ['.../looks/SIMB/plots/2024/0601/SIMB_2024_0601_180000_ppi00.png']
+    """
     return write_slice(_Plotting, store, output, options)
 
 

@@ -43,9 +43,28 @@ def report(
     store: PathLike, output: PathLike, *, sites: Sites = None, start: Any = None, end: Any = None,
     storage_options: Options = None, gauges: Any = None, rain_map: PathLike | None = None,
 ) -> None:  # fmt: skip
-    """Write an HTML page on coverage, removal by test, settings, and the volumes most worth a look.
+    """Write an HTML page on a store: its coverage, what each test removed, its settings, and volumes to look at.
 
-    It can also show `gauges`, the result of `compare_gauges`, and `rain_map`, the picture that `write_rain` drew.
+    Parameters
+    ----------
+    store : path or URL
+        A cleaned store.
+    output : path or URL
+        Ends in .html.
+    sites, start, end, storage_options
+        As for `reprocess`.
+    gauges : GaugeComparison, optional
+        A result of `compare_gauges`, to show on the page.
+    rain_map : path or URL, optional
+        A picture that `write_rain` drew, to show on the page.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from dpqc_dask import report
+    >>> report("dpqc-demo/demo.zarr", "simb.html", sites="SIMB", end="2024-06-01 18:00")
+    >>> "SIMB" in Path("simb.html").read_text(encoding="utf-8")
+    True
     """
     if not os.fspath(output).lower().endswith((".html", ".htm")):
         raise UsageError(f"{os.fspath(output)}: the name must end in .html")

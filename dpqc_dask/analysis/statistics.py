@@ -36,10 +36,29 @@ def stats(
     store: Any, by: str | Iterable[str] | None = None, *, sites: Sites = None, start: Any = None, end: Any = None,
     storage_options: Options = None, **options: Any,
 ) -> "pd.DataFrame":  # fmt: skip
-    """A row for each group and test, in the order of the tests, then `kept`.
+    """Count what each test removed, as `dpqc stats` does.
 
-    `store` is a store's path, whose tables are read, or any slice of stacks, whose gates are counted on the workers.
-    `by` takes any of site, year, month, day, hour and elevation. docs/statistics.md defines the columns.
+    Parameters
+    ----------
+    store : path, URL, xarray.Dataset or xarray.DataTree
+        A store, whose stored counts are read, or any slice of stacks, whose gates are counted.
+    by : str or list of str, optional
+        Group by any of "site", "year", "month", "day", "hour" and "elevation".
+    sites, start, end, storage_options, client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each group, a row for each test and then the row `kept`. `gates` counts the gates that the test was the
+        first to remove. `echo_share`, `heavy_echo_share` and `rain_share` are from 0 to 1.
+
+    Examples
+    --------
+    >>> from dpqc_dask import stats
+    >>> table = stats("dpqc-demo/demo.zarr", by="site").set_index(["site", "test"])
+    >>> round(float(table.loc["SIMA", "echo_share"].sum()), 3)  # each gate is either kept, or counted for one test
+    1.0
     """
     totals = Totals(chosen_groups(by))
     if not isinstance(store, str | os.PathLike):

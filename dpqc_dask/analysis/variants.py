@@ -55,10 +55,40 @@ def whatif(
     progress: Progress | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """The table of `stats` for the base settings and each variant, with the gates gained and lost.
+    """Count what other settings would keep and remove, as `dpqc whatif` does. No gates are written.
 
-    `vary` is like {"rh.min": [0.7, 0.9]} or "rh.min=0.7:0.9:0.05". `inputs` may be a raw store, or
-    a run's store, whose recorded sources and settings are then used. Files that failed are in `attrs["failed"]`.
+    Parameters
+    ----------
+    inputs : path, URL or list of these
+        Anything that `reprocess` takes. It may also be a cleaned store, whose recorded sources and settings are used.
+    vary : dict, str or list of str
+        The values to try, such as ``{"rh.min": [0.7, 0.9]}`` or ``"rh.min=0.7:0.9:0.05"`` (start, stop and step).
+    by : str or list of str, optional
+        As for `stats`.
+    grid : bool
+        Try every combination of the varied settings. Otherwise they are varied one at a time.
+    sample : int, optional
+        Use only this many volumes, drawn at random.
+    seed : int
+        The seed of that draw.
+    settings, storage_options, progress, overrides, sites, start, end, soundings, calibration, overpasses
+        As for `reprocess`.
+    overpass_minutes, source_options, plugins, clutter_map, client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table of `stats` for the base settings and for each `variant`, with `gates_gained` and `gates_lost` against
+        the base. Files that failed are in ``attrs["failed"]``.
+
+    Examples
+    --------
+    >>> from dpqc_dask import whatif
+    >>> table = whatif("dpqc-demo/demo.zarr", {"rh.min": [0.7, 0.9]}, sample=2, workers=0)
+    >>> kept = table[table["test"] == "kept"].set_index("variant")["gates"]
+    >>> list(kept.sort_values().index)
+    ['rh.min=0.9', 'base', 'rh.min=0.7']
     """
     import pandas as pd
 

@@ -34,11 +34,45 @@ def export_uf(
     store: Any, output: PathLike, *, drop_repeats: bool = False, compress: bool = True, wrap_phase: bool = False,
     force: bool = False, **options: Any,
 ) -> Outputs:  # fmt: skip
-    """Write UF and parameter files in GPM-GV's layout. `store` is a store's path, or any slice of stacks.
+    """Write a UF file and a parameter file for each volume, with the folders and names of GPM Ground Validation.
 
-    From a path, files that are current are skipped. A slice is always written, with its values as they are.
+    Parameters
+    ----------
+    store : path, URL, xarray.Dataset or xarray.DataTree
+        A store, or any slice of stacks. From a store, files that are up to date are skipped. A slice is always
+        written, with its values as they are.
+    output : path or URL
+        The folder to write into.
+    drop_repeats : bool
+        Leave out sweeps that repeat an elevation (SAILS and MRLE).
+    compress : bool
+        Write .uf.gz, or else .uf.
+    wrap_phase : bool
+        Fold PH into 0 to 360 degrees, which the C version of NASA's RSL needs.
+    force : bool
+        Also write files that are up to date.
+    sweeps : int, list of int or str, optional
+        Only these sweeps, counted from 0, such as ``[0, 1]`` or ``"0,2-4"``.
+    fields : str or list of str, optional
+        Only these fields.
+    max_range_km : float, optional
+        Leave out the gates beyond this range.
+    output_options : dict, optional
+        fsspec's options for the output.
+    sites, start, end, storage_options, progress, client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
 
-    `drop_repeats` leaves out SAILS and MRLE sweeps. `wrap_phase` puts PH on 0..360, as RSL's C version needs.
+    Returns
+    -------
+    Outputs
+        `written` and `up_to_date` are lists of paths. `failed` is a dict with the cause for each volume that failed.
+
+    Examples
+    --------
+    >>> from dpqc_dask import export_uf
+    >>> made = export_uf("dpqc-demo/demo.zarr", "simb-uf", sites="SIMB", fields=["CZ", "DR"], workers=0)
+    >>> min(made.written)
+    '.../simb-uf/SIMB/1CUF/2024/0601/SIMB_2024_0601_180000.uf.gz'
     """
     job = partial(_Export, ending=".uf.gz" if compress else ".uf", wrap_phase=wrap_phase, force=force)
     return write_slice(job, store, output, options | {"drop_repeats": drop_repeats}, provenance=True)
@@ -48,7 +82,27 @@ def export_uf(
 def export_cfradial(
     store: Any, output: PathLike, *, drop_repeats: bool = False, force: bool = False, **options: Any
 ) -> Outputs:
-    """As `export_uf`, but CfRadial 1.4 with `qc_flags`."""
+    """Write a CfRadial 1.4 file, with `qc_flags`, and a parameter file for each volume.
+
+    Parameters
+    ----------
+    store, output, drop_repeats, force, sweeps, fields, max_range_km, output_options
+        As for `export_uf`.
+    sites, start, end, storage_options, progress, client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
+
+    Returns
+    -------
+    Outputs
+        As for `export_uf`.
+
+    Examples
+    --------
+    >>> from dpqc_dask import export_cfradial
+    >>> made = export_cfradial("dpqc-demo/demo.zarr", "simb-nc", sites="SIMB", sweeps=0, workers=0)
+    >>> min(made.written)
+    '.../simb-nc/SIMB/CfRadial/2024/0601/SIMB_2024_0601_180000.nc'
+    """
     job = partial(_Export, ending=".nc", wrap_phase=False, force=force)
     return write_slice(job, store, output, options | {"drop_repeats": drop_repeats}, provenance=True)
 

@@ -11,27 +11,39 @@ from .host import is_pyart_filter, thread_warnings
 
 
 class DpqcError(Exception):
-    """Base of every error that names its own cause."""
+    """The base class of our errors. Each message names the cause, and where possible what to do.
+
+    The module `dpqc_dask.errors` has the subclasses.
+
+    Examples
+    --------
+    >>> from dpqc_dask import DpqcError, Settings
+    >>> try:
+    ...     Settings().updated({"rh.mni": 0.9})
+    ... except DpqcError as error:
+    ...     print(error)
+    unknown key 'rh.mni': did you mean 'rh.min'?
+    """
 
 
 class UsageError(DpqcError, ValueError):
-    """A wrong call, setting or text file."""
+    """An argument, a setting or a text file is wrong."""
 
 
 class PluginError(UsageError):
-    """A user's step that cannot be loaded, or that fails."""
+    """A plugin cannot be loaded, or fails on a sweep."""
 
 
 class ReadError(DpqcError, ValueError):
-    """A radar file that cannot be decoded."""
+    """A radar file cannot be decoded."""
 
 
 class StoreError(DpqcError):
-    """A store that cannot be used as asked."""
+    """A store cannot be used as asked, for example because another run is writing the same site."""
 
 
 class DamageError(StoreError):
-    """An object of a store that is missing or not as it was written."""
+    """A file of a store is missing, or has changed since it was written."""
 
     def __init__(self, key: str, cause: str = "it is damaged") -> None:
         super().__init__(key, cause)
@@ -42,7 +54,7 @@ class DamageError(StoreError):
 
 
 class StorageError(DpqcError):
-    """A disk or object store that fails."""
+    """A disk or an object store has failed."""
 
 
 class ConflictError(StorageError):
@@ -50,11 +62,22 @@ class ConflictError(StorageError):
 
 
 class AccessError(StorageError):
-    """A location that does not exist or is not open to us, which the user has to mend."""
+    """A location does not exist, or access to it is denied. Trying again will not help."""
 
 
 class DpqcWarning(UserWarning):
-    """Something that shapes the result without stopping it."""
+    """The category of our warnings. Each tells of something that affects the result, such as a skipped test.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from dpqc_dask import DpqcWarning, open_store
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", DpqcWarning)  # stop at the first warning
+    ...     open_store("dpqc-demo/demo.zarr", sites=["SIMA", "KTLX"])
+    Traceback (most recent call last):
+    dpqc_dask.model.errors.DpqcWarning: ... has no site KTLX; its sites are SIMA, SIMB
+    """
 
 
 def warn(message: str) -> None:

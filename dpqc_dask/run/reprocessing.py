@@ -30,14 +30,75 @@ def reprocess(
     review: PathLike | bool = True,
     **options: Any,
 ) -> Summary:
-    """Quality control all volumes of the inputs into a store, as `dpqc run` does.
+    """Quality control radar files into a Zarr store, as `dpqc run` does.
 
-    Volumes whose source and settings are unchanged are skipped. Files that fail are listed in the
-    summary and never stop the rest. It runs on `client`, else on the current dask client, else on a
-    local cluster; `workers=0` runs in this process.
+    Volumes that the store already has, from the same source and settings, are skipped. A file that fails is listed in
+    the summary, and does not stop the others.
 
-    The windows that were saved in a review of the store apply too. `review` names another file of them, or with
-    False leaves them out.
+    Give at most one of `client`, `workers`, `scheduler` and `cluster`. Without any, the work runs on the current dask
+    client, or else on local worker processes.
+
+    Parameters
+    ----------
+    inputs : path, URL or list of these
+        Files, folders, globs, tar bundles, raw stores, catalogs, names of shipped catalogs, or "@FILE" for a list.
+    store : path or URL
+        The store to make or update.
+    settings : Settings or path, optional
+        The settings, or a file that `load_settings` reads. By default those of the paper.
+    client : distributed.Client, optional
+        The dask cluster to run on.
+    storage_options : dict, optional
+        fsspec's options for the store, such as credentials.
+    force : bool
+        Reprocess volumes that are up to date, and replace edited ones.
+    progress : callable, optional
+        Called with the number of volumes that are done, and their total.
+    review : bool or path
+        Whether to apply the windows that were saved in reviews of this store. A path names another file of windows.
+    overrides : list of str or dict, optional
+        Settings that win over all others, as `--set` does: ``["rh.min=0.85"]`` or ``{"rh.min": 0.85}``.
+    sites : str or list of str, optional
+        Only these radars.
+    start, end : str or datetime, optional
+        Only volumes that start in this period, in UTC. An end includes the whole day, hour or minute that it names.
+    soundings : path or URL, optional
+        A file, folder or pattern of soundings, or a table of melting levels.
+    calibration : path or URL, optional
+        A table of calibration offsets by site and day, such as `survey` writes.
+    overpasses : path or URL, optional
+        A table of satellite overpasses. Only volumes near those times are taken.
+    overpass_minutes : float, optional
+        How near to an overpass a volume must start. By default 5.
+    source_options : dict, optional
+        fsspec's options for the inputs, such as ``{"anon": True}``.
+    plugins : path, str, module, callable or list of these, optional
+        Steps of your own: functions marked with `gate_test` or `derived_field`, or files or modules that hold them.
+    clutter_map : path or URL, optional
+        A map of fixed clutter and blocked rays, from `survey`.
+    workers : int, optional
+        The number of local worker processes. 0 runs in this process.
+    scheduler : str, optional
+        The address of a dask scheduler.
+    cluster : path, optional
+        A TOML file that describes SLURM or PBS jobs.
+    timeout : float
+        The seconds that a worker may spend on one volume.
+
+    Returns
+    -------
+    Summary
+        `processed` and `up_to_date` count volumes, and `echo_gates` and `kept_gates` count gates. `failed` is a dict
+        with the cause for each file that failed.
+
+    Examples
+    --------
+    >>> from dpqc_dask import reprocess
+    >>> summary = reprocess("dpqc-demo/radar", "simb.zarr", sites="SIMB", overrides={"rh.min": 0.85}, workers=0)
+    >>> summary.processed, summary.failed
+    (4, {})
+    >>> reprocess("dpqc-demo/radar", "simb.zarr", sites="SIMB", overrides={"rh.min": 0.85}, workers=0).up_to_date
+    4
     """
     return _run(
         inputs, Folder(store, storage_options), force, progress, options | {"settings": settings}, client, False, review
@@ -49,9 +110,31 @@ def ingest(
     inputs: Inputs, store: PathLike, settings: Settings | PathLike | None = None, client: Any = None, *,
     storage_options: Options = None, force: bool = False, progress: Progress | None = None, **options: Any,
 ) -> Summary:  # fmt: skip
-    """Stack all volumes of the inputs with no QC, as `dpqc ingest` does. That store is then an input like any other.
+    """Copy radar files into a raw store, without QC, as `dpqc ingest` does.
 
-    Of the settings, only `max_range_km`, `fields`, `radar` and `reading` act here. All else is as in `reprocess`.
+    A raw store is an input for `reprocess` and `whatif` that is faster to read than the files.
+
+    Parameters
+    ----------
+    inputs, store
+        As for `reprocess`.
+    settings : Settings or path, optional
+        Only `max_range_km`, `fields`, `radar` and `reading` are used.
+    client, storage_options, force, progress, overrides, sites, start, end, overpasses, overpass_minutes
+        As for `reprocess`.
+    source_options, workers, scheduler, cluster, timeout
+        As for `reprocess`.
+
+    Returns
+    -------
+    Summary
+        As for `reprocess`.
+
+    Examples
+    --------
+    >>> from dpqc_dask import ingest
+    >>> ingest("dpqc-demo/radar/SIMB", "simb-raw.zarr", workers=0).processed
+    4
     """
     return _run(inputs, Folder(store, storage_options), force, progress, options | {"settings": settings}, client, True)
 

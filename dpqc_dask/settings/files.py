@@ -14,9 +14,29 @@ from .plugins import Plugins, load_plugins
 
 
 def load_settings(path: PathLike | None = None, overrides: Overrides = (), *, plugins: Plugins = None) -> Settings:
-    """The defaults, then a TOML or parameter file, then overrides such as "rh.min=0.85".
+    """Load settings from a file, and change single values.
 
-    The settings bring the steps of the `plugins`, and of installed ones, wherever they are used.
+    Parameters
+    ----------
+    path : path or URL, optional
+        A TOML file or a parameter file. Settings that it does not name keep their defaults.
+    overrides : list of str or dict, optional
+        Values that win over the file, as ``["rh.min=0.85"]`` or ``{"rh.min": 0.85}``.
+    plugins : optional
+        As for `reprocess`. The settings carry these steps, and those of installed plugins, wherever they are used.
+
+    Returns
+    -------
+    Settings
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from dpqc_dask import load_settings
+    >>> _ = Path("mine.toml").write_text("rh.min = 0.85")
+    >>> settings = load_settings("mine.toml", ["sd.max=18"])
+    >>> settings.rh.min, settings.sd.max
+    (0.85, 18.0)
     """
     settings = settings_class(load_plugins(plugins))()
     if path is not None:

@@ -36,7 +36,18 @@ _TAKEN = (
 
 
 class Settings(_Tables, ReadSettings):
-    """Everything that decides what happens to a gate. Frozen; `updated` makes a changed copy."""
+    """All thresholds and switches of the QC. The defaults are those of the paper.
+
+    Each keyword is a setting or a table of settings, as `dpqc settings` lists them. The object cannot be changed;
+    `updated` makes a changed copy.
+
+    Examples
+    --------
+    >>> from dpqc_dask import Settings
+    >>> settings = Settings(profile="enhanced", rh={"min": 0.85})
+    >>> settings.rh.min, settings.sd.max
+    (0.85, 24.0)
+    """
 
     plugins: ClassVar[tuple[Shipped, ...]] = ()
 
@@ -63,11 +74,39 @@ class Settings(_Tables, ReadSettings):
         return _rebuilt, (self.plugins, values, *maps)
 
     def updated(self, changes: "dict[str, Any]") -> Self:
-        """A copy with other values, by dotted or nested keys: `updated({"rh.min": 0.9})`."""
+        """Make a copy with other values.
+
+        Parameters
+        ----------
+        changes : dict
+            The new values, by dotted or nested keys.
+
+        Returns
+        -------
+        Settings
+
+        Examples
+        --------
+        >>> from dpqc_dask import Settings
+        >>> Settings().updated({"rh.min": 0.9, "sq": {"enabled": True}}).rh.min
+        0.9
+        """
         return self.checked(merged(self.model_dump(exclude_unset=True), nested(changes)))
 
     def to_toml(self) -> str:
-        """All settings as commented TOML."""
+        """Write all settings as TOML, with their meanings as comments.
+
+        Returns
+        -------
+        str
+            The text that `dpqc settings` prints and `load_settings` reads.
+
+        Examples
+        --------
+        >>> from dpqc_dask import Settings
+        >>> "min = 0.85" in Settings(rh={"min": 0.85}).to_toml()
+        True
+        """
         return render_toml(self)
 
 

@@ -37,12 +37,36 @@ def apply_qc(
     data: Data, settings: Settings | None = None, *, profile: str | None = None, altitude: float | None = None,
     plugins: Plugins = None,
 ) -> Data:  # fmt: skip
-    """Quality control a sweep, a volume, any xradar tree, a stack, a tree of stacks or a Py-ART Radar.
+    """Quality control radar data that are in memory or lazy.
 
-    Returns a new object of the same kind with CZ, SD, KD and `qc_flags`; lazy input stays lazy.
-    Without `settings`, stacks from `open_campaign` use those of their catalog, and all else the
-    paper's. `profile` changes the profile of whichever settings are used. `altitude` (m above sea level)
-    is for data that do not give the antenna's.
+    Parameters
+    ----------
+    data : xarray.Dataset, xarray.DataTree or pyart.core.Radar
+        A sweep, a volume, a tree from xradar, a stack, a tree of stacks or a Radar.
+    settings : Settings, optional
+        By default, stacks from `open_campaign` use the settings of their catalog, and other data those of the paper.
+    profile : {"paper", "enhanced", "auto"}, optional
+        Changes the profile, and leaves the other settings as they are.
+    altitude : float, optional
+        The antenna's height in m above sea level, for data that do not give it.
+    plugins : optional
+        As for `reprocess`.
+
+    Returns
+    -------
+    xarray.Dataset, xarray.DataTree or pyart.core.Radar
+        A new object of the kind given, which also has CZ, SD, KD and `qc_flags`. Removed gates are missing in all
+        fields but ZT, DZ and SQ. Lazy data stay lazy.
+
+    Examples
+    --------
+    >>> from dpqc_dask import Settings, apply_qc, read_volume
+    >>> volume = read_volume("dpqc-demo/radar/SIMA/SIMA_20240601_180000.uf.gz")
+    >>> sweep = apply_qc(volume, Settings(rh={"min": 0.85}))["sweep_0"]
+    >>> round(float(sweep["RH"].min()), 2)
+    0.85
+    >>> bool((sweep["CZ"].notnull() == (sweep["qc_flags"] == 0)).all())
+    True
     """
     if profile is not None:
         as_settings(settings, plugins).updated({"profile": profile})  # refuses an unknown one before any work

@@ -20,10 +20,10 @@ _FORMER_NAME = "dpqc_name"  # the attribute that marks a DBZH as our CZ
 def rename_fields(data: Data, to: Literal["odim", "dpqc"]) -> Data:
     """Rename the fields to the ODIM names that xradar and wradlib expect, or back to ours.
 
-    ZT, DR, RH, PH, KD, SQ, VR, VC and SW are DBTH, ZDR, RHOHV, PHIDP, KDP, SQIH, VRADH, VRADDH and WRADH.
+    ZT, DR, RH, PH, KD, SQ, VR, VC and SW become DBTH, ZDR, RHOHV, PHIDP, KDP, SQIH, VRADH, VRADDH and WRADH.
 
-    DBZH is the quality-controlled CZ if the data have one. It then gets the attribute `dpqc_name = "CZ"` for the way
-    back, and DZ keeps its name. In data without CZ, DBZH is DZ. Other variables keep their names.
+    After the QC, CZ becomes DBZH and DZ keeps its name. DBZH then has the attribute `dpqc_name = "CZ"`, so that it can
+    be renamed back. Before the QC, DZ becomes DBZH. Other variables keep their names.
 
     Parameters
     ----------
@@ -44,7 +44,8 @@ def rename_fields(data: Data, to: Literal["odim", "dpqc"]) -> Data:
 
     Examples
     --------
-    >>> clean = apply_qc(read_volume("KLBB20160601_150025_V06"))
+    >>> from dpqc_dask import open_volume, rename_fields
+    >>> clean = open_volume("dpqc-demo/demo.zarr", "SIMA", "2024-06-01 18:06")
     >>> odim = rename_fields(clean, to="odim")
     >>> odim["sweep_0/DBZH"].equals(clean["sweep_0/CZ"])
     True

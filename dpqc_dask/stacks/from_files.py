@@ -103,11 +103,40 @@ def open_campaign(
     errors: str = "raise",
     **options: Any,
 ) -> xr.DataTree:
-    """A tree /SITE/STACK of lazy raw stacks, with the dimensions and names of a store.
+    """Open many radar files as lazy stacks, without QC. Only their headers are read now.
 
-    Each volume carries its settings and melting level, which `apply_qc` uses. A file whose header
-    is unreadable is left out with a warning. One that breaks only when its gates are decoded raises
-    then, or with `errors="skip"` reads as padding. `elevation`, `tolerance` and `repeats` are as in `open_store`.
+    Each volume carries its settings and melting level, which `apply_qc` then uses. A file whose header cannot be read
+    is left out with a warning.
+
+    Parameters
+    ----------
+    inputs, settings
+        As for `reprocess`.
+    sweeps : int, list of int or str, optional
+        Only these sweeps, counted from 0, such as ``[0, 1]`` or ``"0,2-4"``.
+    elevation, tolerance, repeats
+        As for `open_store`.
+    errors : {"raise", "skip"}
+        What happens if a file turns out to be broken when its gates are decoded. With "skip" they are missing.
+    overrides, sites, start, end, soundings, calibration, overpasses, overpass_minutes
+        As for `reprocess`.
+    source_options, plugins, clutter_map
+        As for `reprocess`.
+
+    Returns
+    -------
+    xarray.DataTree
+        A stack under each SITE/STACK, with the dimensions and names that a store has.
+
+    Examples
+    --------
+    >>> from dpqc_dask import apply_qc, open_campaign
+    >>> raw = open_campaign("dpqc-demo/catalog.toml", sites="SIMB", sweeps=0)
+    >>> clean = apply_qc(raw)  # nothing is decoded yet
+    >>> clean["SIMB/ppi_250m/CZ"].shape  # time, sweep, ray, range
+    (4, 1, 360, 600)
+    >>> bool(clean["SIMB/ppi_250m/CZ"].max() > 50)
+    True
     """
     if errors not in ("raise", "skip"):
         raise UsageError(f"errors must be 'raise' or 'skip', not '{errors}'")

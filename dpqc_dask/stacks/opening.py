@@ -23,10 +23,34 @@ def open_store(
     store: PathLike, *, sites: Sites = None, start: Any = None, end: Any = None, elevation: float | None = None,
     tolerance: float = 0.2, repeats: str = "first", storage_options: Options = None,
 ) -> xr.DataTree:  # fmt: skip
-    """A tree /SITE/STACK of lazy stacks: finished volumes only, in time order, a sweep per chunk.
+    """Open a store as lazy stacks, with the finished volumes in order of time.
 
-    With `elevation`, each volume gives only its sweep nearest to that angle, and is left out if it has none within
-    `tolerance` degrees. Where it repeats that sweep, `repeats` takes the "first", the "last" or "all".
+    Parameters
+    ----------
+    store : path or URL
+        A store, cleaned or raw.
+    sites, start, end, storage_options
+        As for `reprocess`.
+    elevation : float, optional
+        Take from each volume only the sweep nearest to this angle, in degrees.
+    tolerance : float
+        A volume is left out if it has no sweep within this many degrees of `elevation`.
+    repeats : {"first", "last", "all"}
+        Which to take if a volume scans that elevation more than once.
+
+    Returns
+    -------
+    xarray.DataTree
+        A stack under each SITE/STACK, on (time, sweep, ray, range). Each sweep is one dask chunk.
+
+    Examples
+    --------
+    >>> from dpqc_dask import open_store
+    >>> tree = open_store("dpqc-demo/demo.zarr")
+    >>> tree["SIMA/ppi_250m/CZ"].shape
+    (4, 3, 360, 600)
+    >>> open_store("dpqc-demo/demo.zarr", sites="SIMB", elevation=1.5)["SIMB/ppi_250m/CZ"].shape
+    (4, 1, 360, 600)
     """
     folder, choice = require(Folder(store, storage_options)), SweepChoice(None, elevation, tolerance, repeats)
     selection, held = Selection.of(sites, start, end), site_names(folder)
@@ -48,11 +72,36 @@ def open_volume(
     store: PathLike, site: str, time: Any, *, stack: str | None = None, method: str | None = None,
     tolerance: Any = None, storage_options: Options = None,
 ) -> xr.DataTree:  # fmt: skip
-    """One volume in xradar's layout, without padding.
+    """Read one volume from a store.
 
-    `time` is its start, and may leave out the seconds if that still names one volume. With `method="nearest"` it is
-    any time, and `tolerance`, such as "10min", limits how far off the volume may be. `stack` tells apart volumes
-    that start together.
+    Parameters
+    ----------
+    store : path or URL
+        A store, cleaned or raw.
+    site : str
+        The radar's ID.
+    time : str or datetime
+        The volume's start, in UTC. The seconds may be left out if only one volume starts in that minute.
+    stack : str, optional
+        A stack's name, such as "rhi_250m", to choose between volumes that start together.
+    method : {"nearest"}, optional
+        Take the volume that starts nearest to `time`.
+    tolerance : str or datetime.timedelta, optional
+        How far from `time` the nearest volume may be, such as "10min".
+    storage_options : dict, optional
+        As for `reprocess`.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups `sweep_0`, `sweep_1` and so on, in xradar's layout and without padding.
+
+    Examples
+    --------
+    >>> from dpqc_dask import open_volume
+    >>> volume = open_volume("dpqc-demo/demo.zarr", "SIMB", "2024-06-01 18:07", method="nearest")
+    >>> print(volume["sweep_0/time"].values.min().astype("datetime64[m]"))
+    2024-06-01T18:06
     """
     if method not in (None, "nearest") or (tolerance is not None and method is None):
         raise UsageError("method can only be 'nearest', and tolerance needs that method")

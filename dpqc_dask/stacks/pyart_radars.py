@@ -51,9 +51,26 @@ def is_radar(data: object) -> bool:
 
 
 def to_pyart(volume: Any) -> Any:
-    """A Py-ART Radar with our field names, from a volume's tree or one time of a stack.
+    """Convert one volume to a Py-ART Radar.
 
-    A Radar has one range grid, so sweeps on coarser ones repeat their gates.
+    A Radar has one range grid. If the sweeps have several, the gates of the coarser ones are repeated on the finest.
+
+    Parameters
+    ----------
+    volume : xarray.DataTree or xarray.Dataset
+        A volume, or one time of a stack.
+
+    Returns
+    -------
+    pyart.core.Radar
+        It has our field names, so tell Py-ART's functions which field to use, as in ``vel_field="VR"``.
+
+    Examples
+    --------
+    >>> from dpqc_dask import open_volume, to_pyart
+    >>> radar = to_pyart(open_volume("dpqc-demo/demo.zarr", "SIMA", "2024-06-01 18:06"))
+    >>> radar.nsweeps, radar.fields["CZ"]["data"].shape
+    (3, (1080, 600))
     """
     pyart = import_pyart()
     slices = Slices.of(volume)

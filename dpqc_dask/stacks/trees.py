@@ -38,10 +38,39 @@ def read_volume(
     storage_options: Options = None,
     level2_decoder: str = "auto",
 ) -> xr.DataTree:
-    """Read one volume: a file's path or URL, a list of its files, or a folder or bundle that holds just those.
+    """Read one radar volume into memory, without QC.
 
-    Of the settings, only `max_range_km`, `fields`, `radar` and `reading` act here. `level2_decoder` may force
-    "recast" or "pyart". Raises ReadError, naming the file and the cause.
+    Parameters
+    ----------
+    path : path, URL or list of these
+        A radar file. For a volume in several files, a list of them, or a folder or tar bundle that holds only them.
+    settings : Settings, optional
+        Only `max_range_km`, `fields`, `radar` and `reading` are used.
+    max_range_km : float, optional
+        Leave out the gates beyond this range.
+    storage_options : dict, optional
+        fsspec's options for a URL, such as ``{"anon": True}``.
+    level2_decoder : {"auto", "recast", "pyart"}
+        The library that decodes Level II. "auto" tries recast-radar first.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups `sweep_0`, `sweep_1` and so on, in xradar's layout, with our field names.
+
+    Raises
+    ------
+    dpqc_dask.errors.ReadError
+        If the file cannot be decoded. The message names the file and the cause.
+
+    Examples
+    --------
+    >>> from dpqc_dask import read_volume
+    >>> volume = read_volume("dpqc-demo/radar/SIMA/SIMA_20240601_180000.uf.gz")
+    >>> list(volume.children)
+    ['sweep_0', 'sweep_1', 'sweep_2']
+    >>> volume["sweep_0/DZ"].shape  # rays, gates
+    (360, 600)
     """
     settings = as_settings(settings)
     if max_range_km is not None:

@@ -37,10 +37,35 @@ def write_store(
     data: Any, store: PathLike, *, storage_options: Options = None, force: bool = False,
     progress: Progress | None = None, **options: Any,
 ) -> Summary:  # fmt: skip
-    """Write stacks, any slice of them, or a single volume, into a store like those of `dpqc run`.
+    """Write xarray data into a store like those of `dpqc run`.
 
-    Values and provenance are written as the data have them. A volume that differs from its checksum says how in
-    `edited`. Data that have had no QC make a raw store.
+    Values and provenance are written as the data have them. If you have changed a volume, the store's variable `edited`
+    says what was changed. Data that have had no QC make a raw store.
+
+    Parameters
+    ----------
+    data : xarray.Dataset or xarray.DataTree
+        A tree of stacks, a stack, a slice of one, or a single volume.
+    store : path or URL
+        The store to make or update.
+    force : bool
+        Also replace a stored volume with a slice that holds less of it.
+    storage_options, progress, client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
+
+    Returns
+    -------
+    Summary
+        As for `reprocess`.
+
+    Examples
+    --------
+    >>> from dpqc_dask import open_store, write_store
+    >>> stack = open_store("dpqc-demo/demo.zarr")["SIMA/ppi_250m"].to_dataset().isel(time=[0])
+    >>> write_store(stack.assign(CZ=stack["CZ"] + 1.5), "edited.zarr").processed
+    1
+    >>> print(open_store("edited.zarr")["SIMA/ppi_250m/edited"].values[0])
+    changed: CZ
     """
     started, folder, slices = time.monotonic(), Folder(store, storage_options), Slices.of(data)
     kinds = {not slab.is_judged for slab in slices.slabs}

@@ -34,9 +34,32 @@ class Declaration:
 
 
 def gate_test(function: F | None = None, *, needs: Iterable[str] | str = (), name: str | None = None) -> Any:
-    """Declare a function of one sweep, true where a gate fails, as a test. Its other arguments are its settings.
+    """Mark a function as a QC test. It runs after the built-in tests, on the gates that are still kept.
 
-    It runs after ours, on the gates that are still kept. A sweep that lacks one of the fields in `needs` skips it.
+    Parameters
+    ----------
+    function : callable
+        Takes one sweep as an xarray Dataset, and returns True where a gate is to be removed. Its other arguments need
+        defaults, and become its settings.
+    needs : str or list of str, optional
+        The fields that it reads. A sweep that lacks one of them skips the test.
+    name : str, optional
+        The name of its flag and of its table of settings. By default the function's name.
+
+    Returns
+    -------
+    callable
+        The function, which `plugins=` now accepts.
+
+    Examples
+    --------
+    >>> from dpqc_dask import apply_qc, gate_test, read_volume
+    >>> @gate_test(needs=["SW"])
+    ... def wide_spectrum(sweep, *, limit: float = 2.5):
+    ...     return sweep["SW"] > limit
+    >>> volume = read_volume("dpqc-demo/radar/SIMA/SIMA_20240601_180000.uf.gz")
+    >>> float(apply_qc(volume, plugins=wide_spectrum)["sweep_0/SW"].max())
+    2.5
     """
     return _declaring(function, name, needs)
 
@@ -45,9 +68,40 @@ def derived_field(
     function: F | None = None, *, needs: Iterable[str] | str = (), units: str = "1", name: str | None = None,
     long_name: str | None = None, range: tuple[float, float] | None = None, step: float | None = None,
 ) -> Any:  # fmt: skip
-    """Declare a function of one cleaned sweep as a field. Its other arguments are its settings.
+    """Mark a function as a new field, which is computed from the cleaned sweep.
 
-    Values are cut to `range` and rounded to `step` if those are given, and otherwise keep four digits.
+    Parameters
+    ----------
+    function : callable
+        Takes one sweep as an xarray Dataset, and returns a value for each gate. Its other arguments need defaults, and
+        become its settings.
+    needs : str or list of str, optional
+        The fields that it reads. A sweep that lacks one of them does not get the new field.
+    units : str
+        The field's units.
+    name : str, optional
+        The field's name. By default the function's name.
+    long_name : str, optional
+        A description, for files and pictures.
+    range : tuple of float, optional
+        Values are clipped to this least and greatest value.
+    step : float, optional
+        Values are rounded to multiples of this. Otherwise they keep four significant digits.
+
+    Returns
+    -------
+    callable
+        The function, which `plugins=` now accepts.
+
+    Examples
+    --------
+    >>> from dpqc_dask import apply_qc, derived_field, read_volume
+    >>> @derived_field(needs=["CZ"], units="mm6/m3")
+    ... def ZL(sweep):
+    ...     return 10 ** (sweep["CZ"] / 10)
+    >>> volume = read_volume("dpqc-demo/radar/SIMA/SIMA_20240601_180000.uf.gz")
+    >>> apply_qc(volume, plugins=ZL)["sweep_0/ZL"].attrs["units"]
+    'mm6/m3'
     """
     if (range is not None and not range[0] < range[1]) or (step is not None and not step > 0):
         raise ValueError("a field's range must rise, and its step be above 0")

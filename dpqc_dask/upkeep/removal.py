@@ -27,7 +27,31 @@ def remove_volumes(
     store: PathLike, *, sites: Sites = None, start: Any = None, end: Any = None, dry_run: bool = False,
     storage_options: Options = None,
 ) -> list[Removed]:  # fmt: skip
-    """Delete the chosen volumes, also those that a repair has marked. Returns them; `dry_run` does only that."""
+    """Delete volumes from a store, including those that a repair has marked. This cannot be undone.
+
+    Parameters
+    ----------
+    store : path or URL
+        A store, cleaned or raw.
+    sites, start, end
+        The volumes to delete, as for `reprocess`. At least one of the three is needed.
+    dry_run : bool
+        Only list the volumes.
+    storage_options : dict, optional
+        As for `reprocess`.
+
+    Returns
+    -------
+    list of named tuples
+        The `site`, `time` and `source` of each volume.
+
+    Examples
+    --------
+    >>> from dpqc_dask import remove_volumes
+    >>> chosen = remove_volumes("dpqc-demo/demo.zarr", sites="SIMB", start="2024-06-01 18:10", dry_run=True)
+    >>> [f"{volume.time:%H:%M}" for volume in chosen]
+    ['18:12', '18:18']
+    """
     folder, selection = metadata.require(Folder(store, storage_options)), Selection.of(sites, start, end)
     if selection == Selection():
         raise UsageError("choose what to remove, by site, start or end")

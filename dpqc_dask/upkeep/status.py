@@ -31,7 +31,28 @@ _SHOWN = (
 
 
 def store_status(store: PathLike, *, storage_options: Options = None) -> dict[str, Any]:
-    """Sites, stacks, counts and failed files, as plain values that JSON can hold."""
+    """Describe what a store holds, as `dpqc status --json` does.
+
+    Parameters
+    ----------
+    store : path or URL
+        A store, cleaned or raw.
+    storage_options : dict, optional
+        As for `reprocess`.
+
+    Returns
+    -------
+    dict
+        Plain values that JSON can hold. `volumes` is a count, `sites` describes each radar's volumes, and `failed`
+        lists the files that could not be processed.
+
+    Examples
+    --------
+    >>> from dpqc_dask import store_status
+    >>> status = store_status("dpqc-demo/demo.zarr")
+    >>> status["volumes"], list(status["sites"]), status["failed"]
+    (9, ['SIMA', 'SIMB'], [])
+    """
     folder = require(Folder(store, storage_options))
     sites, versions, settings = {}, set[str](), set[str]()
     for site in site_names(folder):

@@ -43,10 +43,31 @@ def verify_store(
     store: PathLike, *, quick: bool = False, repair: bool = False, storage_options: Options = None,
     progress: Progress | None = None, **compute: Any,
 ) -> Verification:  # fmt: skip
-    """Check the metadata, the tables, and every shard of every finished volume.
+    """Check a store for damage: its metadata, its tables, and every shard of every finished volume.
 
-    `quick` checks shards for presence and size alone. `repair` is as in `repair_store`; without it nothing
-    is written.
+    Parameters
+    ----------
+    store : path or URL
+        A store, cleaned or raw.
+    quick : bool
+        Check only that each shard is there and has the right size.
+    repair : bool
+        Also do what `repair_store` does. Otherwise nothing is written.
+    storage_options, progress, client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
+
+    Returns
+    -------
+    Verification
+        `whole` is True if there is no damage. Each of the `problems` has `what` and `cause`, and `volumes` is how many
+        were checked.
+
+    Examples
+    --------
+    >>> from dpqc_dask import verify_store
+    >>> checked = verify_store("dpqc-demo/demo.zarr", workers=0)
+    >>> checked.whole, checked.volumes
+    (True, 9)
     """
     folder, result = Folder(store, storage_options), Verification()
     checker = _Checker(folder, quick, Compute(**compute), progress)
@@ -74,9 +95,31 @@ def verify_store(
 
 
 def repair_store(store: PathLike, **options: Any) -> Verification:
-    """Verify, rebuild what can be derived, and mark the other damaged volumes for the next run to redo.
+    """Verify a store, rebuild damaged metadata, and mark damaged volumes so that the next run reprocesses them.
 
-    Their shards stay until then. The options are those of `verify_store`.
+    The shards of a marked volume stay until that run.
+
+    Parameters
+    ----------
+    store : path or URL
+        A store, cleaned or raw.
+    **options
+        As for `verify_store`.
+
+    Returns
+    -------
+    Verification
+        As for `verify_store`. `repaired` lists the problems that were mended, and `problems` those that are left.
+
+    Examples
+    --------
+    >>> import os, shutil
+    >>> from dpqc_dask import repair_store
+    >>> _ = shutil.copytree("dpqc-demo/demo.zarr", "damaged.zarr")
+    >>> os.remove("damaged.zarr/SIMA/ppi_250m/CZ/zarr.json")
+    >>> result = repair_store("damaged.zarr", workers=0)
+    >>> len(result.repaired), result.whole
+    (1, True)
     """
     return verify_store(store, repair=True, **options)
 

@@ -50,13 +50,38 @@ def survey(
     progress: Progress | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """A row for each site and day: the offsets to add to DR and Z, RH in rain, and the melting and clutter levels.
+    """Measure calibration offsets, melting levels and clutter from the radar's own data, as `dpqc survey` does.
 
-    A cell is missing where there is no evidence. Each `output` ends in .csv, .parquet, .json or .html; the CSV serves
-    as `calibration` and as `soundings`. One that ends in .nc gets a map of fixed clutter and blocked rays, for
-    `clutter_map`. Files that failed are in `attrs["failed"]`. docs/survey.md has the columns.
+    Parameters
+    ----------
+    inputs
+        As for `reprocess`.
+    output : path, URL or list of these, optional
+        A .csv, .parquet, .json or .html file gets the table. A run takes the CSV as `calibration` and as `soundings`.
+        A .nc file gets a map of fixed clutter and blocked rays, which a run takes as `clutter_map`.
+    settings : Settings or path, optional
+        Only the settings for reading, `cz.source` and `unfold.period` are used.
+    per_day : int
+        How many volumes to read for each site, day and kind of scan.
+    apply_dbz : bool
+        Copy the reflectivity offset into the column `dbz`, which a run applies. Otherwise it is only reported.
+    progress, overrides, sites, start, end, overpasses, overpass_minutes, source_options, plugins
+        As for `reprocess`.
+    client, workers, scheduler, cluster, timeout
+        As for `reprocess`.
 
-    The offset of Z is only reported, unless `apply_dbz` repeats it as the column `dbz`, which a run applies.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each site and day. `dr` and `dbz_rain` are the offsets to add to ZDR and reflectivity, in dB. A cell
+        is missing where there is no evidence. Files that failed are in ``attrs["failed"]``.
+
+    Examples
+    --------
+    >>> from dpqc_dask import survey
+    >>> table = survey("dpqc-demo/radar/SIMB", "simb-survey.csv", per_day=2, workers=0)
+    >>> round(float(table["melting_level_m"].iloc[0]) / 1000)  # km
+    4
     """
     outputs = [output] if isinstance(output, str | os.PathLike) else list(output or ())
     kinds, where = [kind_by_ending(path, _ENDINGS) for path in outputs], picked(Compute, options)
