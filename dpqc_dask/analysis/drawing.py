@@ -30,7 +30,7 @@ _PIXELS = 760
 
 
 def colours_of(further: Sequence[str] = ()) -> dict[str, str]:
-    """For each bit of the flags, then for the gates that stay."""
+    """A colour for each bit of the flags, then for the gates that stay."""
     colours = dict(zip(TESTS, _COLOURS, strict=True)) | dict(zip(further, cycle(_FURTHER_COLOURS)))
     colours |= {"auto": "#c51b7d"} if "auto" in further else {}
     return colours | {"restored": "#00e5ff", "kept": "#b8b8b8"}

@@ -27,7 +27,7 @@ _ATTRS = {
 
 
 def gate_places(slant: Any, azimuth: Any, elevation: Any, radar: Sequence[Any]) -> dict[str, Any]:
-    """From range in m, angles in degrees, and the radar's POSITION."""
+    """The gates' positions, from range in m, angles in degrees, and the radar's POSITION."""
     latitude, longitude, altitude = radar
     azimuth, elevation, earth = np.radians(azimuth), np.radians(elevation), EARTH_KM * 1000
     rise = np.sqrt(2 * earth * np.sin(elevation) * slant + slant**2 + earth**2) - earth
@@ -133,7 +133,7 @@ def _without_padding(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.nda
 
 
 def _fill(angle: np.ndarray) -> np.ndarray:
-    """In place. Padding lies one step beyond the last ray, so that a plot gives that ray its full width."""
+    """Give padded rays an angle, in place: one step beyond the last ray, so that plots draw that ray in full."""
     real = np.flatnonzero(np.isfinite(angle))
     step = np.median(signed(np.diff(angle[real]))) if real.size > 1 else 0.0
     if real.size:

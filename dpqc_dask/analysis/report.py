@@ -154,7 +154,7 @@ def _findings(store: Folder, overview: _Overview, failed: list[Note]) -> dict[st
 
 
 def _changes(settings: Settings, text: str) -> str:
-    """With all the settings of plugins, whose defaults a store does not know."""
+    """The settings that differ from the defaults, and all those of plugins, whose defaults a store does not know."""
     changes = changes_from_defaults(settings) | plugin_values(text)
     return ", ".join(f"{key} = {toml_value(value)}" for key, value in changes.items())
 

@@ -80,7 +80,7 @@ def removal(volumes: pd.DataFrame) -> bytes:
 
 
 def before_and_after(store: Folder, stored: StoredVolume) -> bytes:
-    """Of the lowest PPI, or else the first sweep."""
+    """A picture of the lowest PPI, or else of the first sweep."""
     from ..steps.pipeline import starting_reflectivity
     from ..steps.scan import Scan
 

@@ -29,7 +29,7 @@ def parse_variants(vary: Vary, grid: bool) -> list[Variant]:
         key = key.strip().lower()
         with blaming(f"--vary {key}"):
             if AT_READING.match(key):
-                raise UsageError("this acts before the tests, so it takes a run of its own")
+                raise UsageError("whatif cannot vary a setting that acts before the tests; use dpqc run for each value")
             listed = (
                 _values(values) if isinstance(values, str) else [getattr(v, "item", lambda v=v: v)() for v in values]
             )
@@ -50,7 +50,7 @@ def parse_variants(vary: Vary, grid: bool) -> list[Variant]:
 
 
 def with_pinned_map(variant: Variant) -> Variant:
-    """So that no worker has to read the file."""
+    """Read the variant's clutter map now, so that no worker has to read the file."""
     name = variant.get("qc_clutter.map")
     return variant | {"qc_clutter.map": pinned(str(name))} if name else variant
 

@@ -139,7 +139,7 @@ def _files_unless_store(name: str, options: Options) -> list[Source] | None:
 
 
 def _table_names(kind: str, request: Request, catalogs: dict[str, Catalog]) -> list[str]:
-    """For each plan, as an error should name it."""
+    """The name of each plan's table, for error messages."""
     if chosen := getattr(request, kind):
         return [os.fspath(chosen)] * (len(catalogs) + 1)
     return [f"{where}: {getattr(catalog, kind)}" for where, catalog in catalogs.items()]
@@ -238,5 +238,5 @@ def check_sites(catalog: Catalog) -> None:
         ):
             if site not in known:
                 raise UsageError(
-                    f"there are settings for {site}, which is none of its sites: {suggestion(site, sorted(known))}"
+                    f"there are settings for {site}, which is not among its sites: {suggestion(site, sorted(known))}"
                 )

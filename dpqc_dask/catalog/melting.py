@@ -29,17 +29,17 @@ class Melting(NamedTuple):
 
 @dataclass
 class MeltingLevels:
-    """By site, in time order. Those under None serve every site."""
+    """Melting levels by site, in time order. Those under the key None serve every site."""
 
     by_site: dict[str | None, list[Melting]] = field(default_factory=dict)
 
     def warn_of_lacking_winds(self) -> None:
-        """For a run that dealiases."""
+        """Warn of soundings whose winds cannot be used. Only a run that dealiases calls this."""
         if bad := [level for levels in self.by_site.values() for level in levels if level.wind.problem]:
-            warn(f"dealiasing does without the winds of {len(bad)} soundings; in {bad[0].name}, {bad[0].wind.problem}")
+            warn(f"dealiasing cannot use the winds of {len(bad)} soundings; in {bad[0].name}, {bad[0].wind.problem}")
 
     def nearest(self, site: str, time: datetime, max_age_hours: float) -> Melting | None:
-        """Of two that are equally near, the site's own, and then the earlier."""
+        """The melting level nearest in time. In a tie, the site's own sounding wins, and then the earlier one."""
         candidates = []
         for key in (site, None):
             levels = self.by_site.get(key, [])
@@ -50,7 +50,7 @@ class MeltingLevels:
 
 
 def load_melting_levels(where: str, base: str, selection: Selection, options: Options = None) -> MeltingLevels:
-    """From a file, a folder, or a pattern with fields for site and time."""
+    """Read soundings from a file, a folder, or a pattern with fields for site and time."""
     files = _find(where, base, selection, options)
     if not files:
         raise UsageError(f"{redact(where)}: found no soundings")

@@ -65,7 +65,7 @@ class Resolved:
 
 @lru_cache(4096)
 def _with_wind(resolved: Resolved, levels: tuple[tuple[float, float, float], ...]) -> Resolved:
-    """As a setting, a sounding's wind is recorded, counts in the digest, and is there for whatever redoes a volume."""
+    """Put a sounding's wind into the settings, so that it is recorded, counts in the digest, and serves a rerun."""
     return Resolved(resolved.settings.updated({"dealias.wind": levels}))
 
 

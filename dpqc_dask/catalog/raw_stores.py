@@ -47,7 +47,9 @@ def store_named_by(archive: Archive, base: str, options: Options) -> Folder | No
 
 def raw_items(store: Folder, plan: int, selection: Selection, overpasses: Overpasses | None) -> list[Item]:
     if is_raw(require(store)) is False:
-        raise UsageError(f"{store} has been quality controlled, so it is no input; dpqc ingest makes a raw store")
+        raise UsageError(
+            f"{store} has been quality controlled, so it cannot be an input; dpqc ingest makes a raw store"
+        )
     found, outdated = list(selected_rows(store, selection, _COLUMNS)), 0
     sizes, revisions = Counter[int](), dict[int, int]()  # by content ID
     for rows in found:

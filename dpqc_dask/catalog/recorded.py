@@ -32,7 +32,7 @@ class RecordedPlan(Plan):
 
     def effective(self, site: str, time: datetime) -> Effective:
         if (site, time) not in self.levels:
-            raise ReadError("it no longer holds the volume that the store has from it")
+            raise ReadError("the file has changed, and no longer holds the volume that was stored from it")
         return Effective(super().effective(site, time).resolved, *self.levels[site, time])
 
 
@@ -46,7 +46,7 @@ def recorded_layer(store: Folder, text: str, plugins: tuple[Shipped, ...]) -> La
 
 
 def recorded_files(source: str, record: str) -> list[str]:
-    """From the columns `source` and `source_files`."""
+    """A volume's files, from the columns `source` and `source_files`."""
     return [source, *(name for name in (json.loads(record)["files"] if record else ()) if name != source)]
 
 
@@ -63,12 +63,14 @@ def recorded_item(site: str, time: datetime, names: list[str], plan: int, option
 
 def refuse_edited(store: Folder, site: str, time: datetime, edited: str) -> None:
     if edited:
-        raise UsageError(f"{site} {iso(time)} in {store} was edited, so its source would not give it again")
+        raise UsageError(f"{site} {iso(time)} in {store} was edited, so it cannot be made again from its source")
 
 
 def recorded_campaign(store: str, request: Request, options: Options) -> Campaign:
     if any((request.settings, request.soundings, request.calibration, request.overpasses)):
-        raise UsageError("a store brings its own settings and soundings; change single values with --set")
+        raise UsageError(
+            "with a store as input, its recorded settings and soundings are used; change single values with --set"
+        )
     folder = require(Folder(store, options))
     campaign = Campaign(Selection.of(request.sites, request.start, request.end))
     overrides, plugins = overrides_of(request), load_plugins(request.plugins)

@@ -105,7 +105,7 @@ def read_calibration(url: str, options: Options = None) -> Offsets:
 
 
 def for_site(offsets: Offsets, site: str) -> Offsets:
-    """With the rows that name no site given to this one. Later rows are of a table that is laid over the earlier."""
+    """Give the rows that name no site to this site. Later rows override earlier ones."""
     named: Offsets = {}
     for (name, day), own in offsets.items():
         key = (site if name == THE_ONLY_SITE else name, day)

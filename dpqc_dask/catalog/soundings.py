@@ -70,7 +70,7 @@ def parse_soundings(text: str) -> list[Sounding]:
 
 
 def _plain_number(cell: str) -> float:
-    """In a format without thousands separators."""
+    """Read a number from a format that has no thousands separators."""
     return parse_number(cell.replace(",", "."))
 
 

@@ -37,7 +37,7 @@ class Wind(NamedTuple):
 
 
 def reading(height: float, direction: str, speed: str, unit: float) -> Reading:
-    """With NaN for what is blank or a fill value."""
+    """One level's wind, with NaN for a blank or a fill value."""
     try:
         degrees, amount = (float(cell.replace(",", ".")) for cell in (direction, speed))
     except ValueError:
@@ -63,7 +63,7 @@ def profile(readings: Iterable[Reading]) -> Wind:
 
 
 def table_winds(text: str, others: dict[str, Column]) -> dict[int, Reading]:
-    """By line, from a table that has the `others` too."""
+    """The winds by line number, from a table that also has the columns in `others`."""
     table = parse_table(text, others | _COLUMNS, [("height",), ("direction",), ("speed", "knots")])
     if table is None:
         return {}

@@ -60,7 +60,7 @@ def _common(
 
 
 class _Stopped(BaseException):
-    """Not a KeyboardInterrupt, which typer would swallow."""
+    """Raised on Ctrl-C or SIGTERM. It is not a KeyboardInterrupt, which typer would swallow."""
 
 
 def _stop(number: int, frame: FrameType | None) -> None:

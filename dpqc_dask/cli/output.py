@@ -22,7 +22,7 @@ def say(text: str = "") -> None:
 
 
 def tell(text: str) -> None:
-    """For messages that are not the command's result."""
+    """Print a message that is not the command's result, to stderr."""
     sys.stderr.write(_printable(text) + "\n")
 
 

@@ -95,7 +95,7 @@ def plot(
 
 
 def _names_a_store(name: str, anon: bool) -> bool:
-    """Also a missing or damaged one, so that the error speaks of a store."""
+    """Whether the name is that of a store, even a missing or damaged one, so that the error speaks of a store."""
     from ..catalog.raw_stores import is_store
     from ..files.storage import Folder
     from ..store.metadata import NODE, is_ours

@@ -180,14 +180,15 @@ class _Export(SliceJob):
             names = fitting
         if max(map(range_drift, volume.sweeps)) > 0.1:
             result.warnings.append(
-                "UF's whole metres displace the far gates by over a tenth of a gate; CfRadial is exact"
+                "UF rounds the gate spacing to whole metres, which displaces the far gates by over a tenth of a gate; "
+                "CfRadial is exact"
             )
         for place, sweep in enumerate(volume.sweeps):
             phase = sweep.values("PH") if "PH" in sweep.fields else np.zeros(1)
             if np.fmin.reduce(phase, None) < 0 or np.fmax.reduce(phase, None) > 360:
                 if not self.wrap_phase:
                     result.warnings.append(
-                        "PH leaves 0..360, which RSL's C version cannot hold; --wrap-phase folds it back"
+                        "PH has values outside 0..360, which RSL's C version cannot hold; --wrap-phase folds it back"
                     )
                     break
                 volume.sweeps[place] = replace(sweep, fields=sweep.fields | {"PH": phase % 360})

@@ -87,7 +87,7 @@ def _header_words(fields: Sequence[str]) -> int:
 
 
 def fields_that_fit(volume: Volume, fields: Sequence[str]) -> list[str]:
-    """Without as many of our rain fields as it takes to fit a record. Any other excess is for the user to settle."""
+    """Drop rain fields until a record fits. If it is still too long, the user has to choose the fields."""
     kept, longest = list(fields), max(sweep.gates for sweep in volume.sweeps)
     for name in _LEAST_WANTED:
         is_ours = "method" in volume.further_fields.get(name, ())

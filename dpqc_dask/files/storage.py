@@ -71,7 +71,7 @@ def concurrently(action: Callable[[T], U], items: Iterable[T], most: int = 16) -
 
 
 def concurrently_if_slow(action: Callable[[T], U], items: Sequence[T]) -> list[U]:
-    """For quick actions, threads only fight over the interpreter, which doubles the time."""
+    """Use threads only for slow actions. For quick ones they fight over the interpreter, which doubles the time."""
     results: list[U] = []
     started = time.perf_counter()
     while len(results) < len(items) and time.perf_counter() - started < 0.1 + _QUICK_SECONDS * len(results):
@@ -213,7 +213,7 @@ class Folder:
                 os.rmdir(folder)
 
     def _inside(self, starting: str = "") -> dict[str, s3.Info]:
-        """Of a remote folder, by name."""
+        """The entries of a remote folder, by name."""
         system, root = filesystem(self.url, self.options)
         try:
             if s3.is_s3(self.url):
@@ -226,7 +226,7 @@ class Folder:
         return {path.rsplit("/", 1)[-1]: info for path, info in paths if path != root}
 
     def sizes(self) -> dict[str, int]:
-        """Of the files directly inside."""
+        """The sizes of the files directly inside this folder."""
         if self.remote:
             return {name: info["size"] for name, info in self._inside().items() if info["type"] == "file"}
         return {name: status.st_size for name in self.names() if (status := status_of(f"{self.url}/{name}"))}

@@ -36,7 +36,7 @@ def _leads_to_folder(entry: os.DirEntry[str]) -> bool:
 
 
 def local_matches(pattern: str) -> list[str]:
-    """As `glob.glob` gives them, for an absolute pattern without `**`."""
+    """What `glob.glob` would find, for an absolute pattern without `**`."""
     root, *parts = PurePath(pattern).parts
     paths = [root]
     for place, part in enumerate(parts, 1):
@@ -56,7 +56,7 @@ def local_matches(pattern: str) -> list[str]:
 
 
 def remote_files(folder: str, depth: int | None, options: Options) -> dict[str, s3.Info]:
-    """By their paths within the folder, down to that depth. Hidden folders may be left out."""
+    """A folder's files down to that depth, by relative path. Hidden folders may be left out."""
     system, root = filesystem(folder, options)
     root = root.rstrip("/")
 

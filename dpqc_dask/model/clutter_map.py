@@ -35,7 +35,7 @@ class MappedSweep:
     blocked_from_m: np.ndarray  # for each degree; NaN where it is not known to be blocked
 
     def levels(self) -> np.ndarray:
-        """By degree and cell, with NaN where there is no clutter."""
+        """The clutter's level by degree and cell, with NaN where there is none."""
         levels = np.full((AZIMUTHS, CELLS), np.nan, np.float32)
         levels.ravel()[self.cells] = self.dbz
         return levels
@@ -47,7 +47,7 @@ class ClutterMap:
 
     @cached_property
     def digest(self) -> str:
-        """Of what acts on gates, so that a file which is only moved or written again has the same."""
+        """A hash of the values that act on gates. It stays the same if the file is moved or written again."""
         digest = hashlib.sha256()
         for one in sorted(self.sweeps, key=lambda one: (one.site, one.elevation)):
             digest.update(f"{one.site} {one.elevation:.2f} {one.position[0]:.4f} {one.position[1]:.4f}".encode())

@@ -50,7 +50,7 @@ class DamageError(StoreError):
         self.key, self.cause = key, cause
 
     def __str__(self) -> str:
-        return f"{self.key}: {self.cause}; dpqc verify --repair mends what can be mended"
+        return f"{self.key}: {self.cause}; to repair the store, run dpqc verify --repair"
 
 
 class StorageError(DpqcError):

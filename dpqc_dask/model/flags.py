@@ -70,8 +70,14 @@ def skip_warning(names: Sequence[str]) -> str:
     mapped = (CLUTTER, BLOCKED, "qc_clutter", "qc_blocked")
     tests = [name for name in names if name not in ("dealias", *mapped)]
     lacking = f"some sweeps lack the fields for the tests {', '.join(tests)}, which were skipped there"
-    declined = "dealias was skipped where the Nyquist velocity is missing or contradicted; radar.nyquist_m_s gives it"
-    unmapped = "the clutter map was not applied to some sweeps: it has only PPIs, by site, position and elevation"
+    declined = (
+        "dealias was skipped where the Nyquist velocity is missing or does not fit the data; "
+        "give it with the setting radar.nyquist_m_s"
+    )
+    unmapped = (
+        "the clutter map was not applied to some sweeps: it covers only PPIs of the surveyed sites, positions and "
+        "elevations"
+    )
     told = {lacking: tests, declined: "dealias" in names, unmapped: set(mapped) & set(names)}
     return "; ".join(text for text, applies in told.items() if applies)
 

@@ -39,7 +39,7 @@ def thread_warnings(action: str, place: int = 0) -> Iterator[None]:
 
 @contextmanager
 def environment_default(name: str, value: str) -> Iterator[None]:
-    """For a library that reads the variable once, as it starts."""
+    """Set an environment variable for a while, for a library that reads it once as it starts."""
     with _BORROWING:
         unset = name not in os.environ
         os.environ.setdefault(name, value)
@@ -51,7 +51,7 @@ def environment_default(name: str, value: str) -> Iterator[None]:
 
 
 def import_pyart() -> Any:
-    """Without its banner, and without the filter that it installs to hide all warnings."""
+    """Import Py-ART without its banner, and without the filter that it installs to hide all warnings."""
     with _BORROWING:
         if "pyart" not in sys.modules:
             filters: Any = warnings.filters

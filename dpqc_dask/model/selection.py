@@ -92,7 +92,7 @@ class SweepChoice:
         return np.where(np.take_along_axis(chosen, places, 1), places, -1)
 
     def among(self, sweeps: "Sequence[Sweep]") -> "list[Sweep]":
-        """Of the sweeps of one volume on one grid. An RHI has no elevation."""
+        """Choose among the sweeps of one volume on one grid. An RHI matches no elevation."""
         import numpy as np
 
         chosen = [sweep for sweep in sweeps if self.numbers is None or sweep.number in self.numbers]

@@ -42,7 +42,7 @@ def _inner_model(annotation: Any) -> "type[StrictModel] | None":
 def lower_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
     lowered = {str(key).strip().lower(): value for key, value in table.items()}
     if len(lowered) < len(table):
-        raise UsageError(f"a key stands twice, in different letter case, among {', '.join(table)}")
+        raise UsageError(f"a key is given twice, in different letter case, among {', '.join(table)}")
     return lowered
 
 

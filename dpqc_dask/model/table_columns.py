@@ -38,7 +38,7 @@ class Column:
 
 
 class TimeColumn(Column):
-    """Its unit is UTC, or a layout such as dd/mm/yyyy."""
+    """A column of times. Its unit is UTC, or a layout such as dd/mm/yyyy."""
 
     def takes(self, unit: str) -> bool:
         return _TIME_UNIT.fullmatch(unit) is not None

@@ -42,7 +42,7 @@ class Table:
         return self._amount(name, row[name])[1]
 
     def number(self, row: Mapping[str, str], name: str) -> float:
-        """In the column's first unit."""
+        """A cell's value, converted to the column's first unit."""
         column, (digits, unit) = self.columns[name], self._amount(name, row[name])
         if re.fullmatch(r"-?\d{1,3} \d{3}([.,]\d+)?", digits):
             digits = digits.replace(" ", "").replace(",", ".")

@@ -213,7 +213,7 @@ class Volume:
 
     @property
     def public_attrs(self) -> dict[str, Any]:
-        """For exported files, which need not say what only a rerun reads."""
+        """The attributes for exported files, without those that only a rerun needs."""
         hidden = (
             "source_version",
             "source_files",

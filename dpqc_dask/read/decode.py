@@ -197,6 +197,6 @@ def _named(volume: Volume, settings: ReadSettings, fallback: str | None) -> Volu
     used = [sweep for sweep in volume.sweeps if sweep.fields] or volume.sweeps
     start = min(np.nanmin(sweep.time) for sweep in used).astype("M8[s]")
     if not np.datetime64("1900") <= start < np.datetime64("2250"):
-        raise ReadError(f"its time, {start}Z, cannot be right; reading.time_shift_s moves it")
+        raise ReadError(f"its time, {start}Z, cannot be right; correct it with reading.time_shift_s")
     volume.start = start.item()
     return volume

@@ -97,7 +97,7 @@ def middle_angles(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
 
 
 def median_angle(angles: np.ndarray) -> float:
-    """Of angles that lie close together, even if on both sides of north."""
+    """The median of angles that lie close together, even on both sides of north."""
     return float(np.median(angles[0] + signed(angles - angles[0])))
 
 

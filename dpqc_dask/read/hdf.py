@@ -36,7 +36,7 @@ def hdf5_kind(data: bytes) -> str:
 
 
 def text(value: Any) -> str:
-    """Of an attribute, which may be bytes or an array of one element."""
+    """An attribute as text. It may be stored as bytes, or as an array of one element."""
     value = np.asarray(value).ravel()[0] if np.size(value) else ""
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split("\0")[0].strip()
 

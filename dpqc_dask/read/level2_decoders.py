@@ -56,7 +56,7 @@ def _coded(codes: np.ndarray, scale: float, offset: float) -> Coded:
 
 @cache
 def _recast() -> Any:
-    """With one thread. More would fight dask for the cores, and hang any process that the user forks later."""
+    """Load recast-radar with one thread. More would compete with dask, and hang any process that is forked later."""
     from recast_radar import _native
 
     record = bz2.compress(bytes(2432))

@@ -10,7 +10,7 @@ _RAYS_IN_RECORD = 120
 
 
 def _record_starts(data: bytes) -> list[int]:
-    """With the end of the last record."""
+    """Where each record starts, followed by the end of the last."""
     starts = [VOLUME_HEADER]
     while (at := starts[-1]) + 4 < len(data):
         starts.append(at + 4 + abs(int.from_bytes(data[at : at + 4], "big", signed=True)))

@@ -78,7 +78,7 @@ def overridden(volume: Volume, settings: ReadSettings) -> Volume:
 def _cropped(volume: Volume, settings: ReadSettings) -> Volume:
     volume.sweeps = [sweep.within(settings.max_range_km) for sweep in volume.sweeps]
     if not all(sweep.gates for sweep in volume.sweeps):
-        raise ReadError(f"max_range_km = {settings.max_range_km:g} is short of its first gate")
+        raise ReadError(f"max_range_km = {settings.max_range_km:g} is short of the file's first gate")
     return volume
 
 
@@ -121,7 +121,7 @@ def _padded_reflectivity(sweep: Sweep) -> tuple[str, ...]:
 
 
 def _check_times(volume: Volume) -> None:
-    way_out = 'reading.time_shift_s moves it, and reading.trust = ["time"] takes it as it is'
+    way_out = 'correct it with reading.time_shift_s, or accept it with reading.trust = ["time"]'
     last = max(np.nanmax(sweep.time) for sweep in volume.sweeps).astype("M8[s]")
     if not datetime(1971, 1, 1) <= volume.time <= datetime.now(UTC).replace(tzinfo=None) + timedelta(days=2):
         raise ReadError(f"its time, {iso(volume.time)}, cannot be right; {way_out}")

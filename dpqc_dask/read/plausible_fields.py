@@ -205,7 +205,7 @@ def _check_radians(field: _Field) -> None:
     if declared or (enough and any(abs(field.low - a) + abs(field.high - b) < 0.2 for a, b in periods)):
         field.change(lambda values, _: np.degrees(values), "is in radians")
     elif enough and any(sweep.grid.mode != "vertical" for sweep in field.sweeps):
-        raise _Implausible("stays as small as radians would, which 57.29578 turns into degrees")
+        raise _Implausible("is so small that it may be in radians, for which the factor is 57.29578")
 
 
 def _check_normalised(field: _Field, velocity_was: bool) -> bool:
@@ -225,7 +225,7 @@ def _check_normalised(field: _Field, velocity_was: bool) -> bool:
         return False
     if not sure:
         if enough and not codings and field.name == "VR" and field.sweeps[0].grid.mode != "vertical":
-            raise _Implausible("stays as small as a fraction of the Nyquist velocity would")
+            raise _Implausible("is so small that it may be a fraction of the Nyquist velocity")
         return False
     if any(math.isnan(sweep.nyquist_velocity) for sweep in field.sweeps):
         raise _Implausible("is a fraction of a Nyquist velocity that the file does not give", "radar.nyquist_m_s, or ")

@@ -52,7 +52,7 @@ def _usual(angles: np.ndarray) -> float:
 
 
 def _unwrapped(azimuth: np.ndarray, period: float) -> np.ndarray:
-    """With the seam in the widest gap."""
+    """The azimuths as one continuous run, which begins after their widest gap."""
     ring = np.sort(azimuth % period)
     return (azimuth % period - ring[np.diff(ring, prepend=ring[-1] - period).argmax()]) % period
 

@@ -2,21 +2,21 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BeforeValidator, ConfigDict, field_validator
 
 from ..model.strict import FieldName, StrictModel, any_case, says
 
 
 class Radar(StrictModel):
-    """Replaces what the files say of the radar."""
+    """Overrides what the files say about the radar."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)  # for WMO numbers
 
     id: str | None = says(None, "the site's ID", min_length=1)
-    latitude: float | None = Field(default=None, ge=-90, le=90)
-    longitude: float | None = Field(default=None, ge=-180, le=180)
-    altitude_m: float | None = says(None, "of the antenna, above sea level", ge=-500, le=9000)
-    wavelength_cm: float | None = Field(default=None, gt=0, le=1000)
+    latitude: float | None = says(None, "degrees north", ge=-90, le=90)
+    longitude: float | None = says(None, "degrees east", ge=-180, le=180)
+    altitude_m: float | None = says(None, "the antenna's height above sea level", ge=-500, le=9000)
+    wavelength_cm: float | None = says(None, "the wavelength, which tells the rain steps the band", gt=0, le=1000)
     nyquist_m_s: float | None = says(None, "the Nyquist velocity of every sweep", gt=0, le=320)
 
 
@@ -25,17 +25,17 @@ def _listed(value: Any) -> Any:
 
 
 class Reading(StrictModel):
-    """For files that the check of plausibility refuses, or corrects wrongly."""
+    """Overrides the plausibility check, for files that it refuses or corrects wrongly."""
 
     scale: dict[FieldName, float] = says({}, "factors that turn the file's values into our units: {PH = 57.29578}")
     ignore: Annotated[tuple[FieldName, ...], BeforeValidator(_listed)] = says((), "fields to leave out")
     scan_mode: Annotated[
         Literal["ppi", "sector", "rhi", "vertical"] | None, any_case("ppi", "sector", "rhi", "vertical")
     ] = says(None, "ppi, sector, rhi or vertical, whatever the angles show")
-    range_scale: float | None = says(None, "metres in the file's unit of range", gt=0)
-    time_shift_s: float = says(0.0, "added to the file's times", ge=-4e9, le=4e9)
+    range_scale: float | None = says(None, "the file's unit of range in metres, such as 1000 for km", gt=0)
+    time_shift_s: float = says(0.0, "seconds that are added to the file's times", ge=-4e9, le=4e9)
     trust: Annotated[tuple[Literal["time", "sweeps"], ...], BeforeValidator(_listed)] = says(
-        (), '"time" takes any times, and "sweeps" splits none by its angles'
+        (), '"time" accepts implausible times; "sweeps" keeps the sweeps as the file declares them'
     )
     valid_range: bool = says(True, "whether values outside a CfRadial variable's own valid range are missing")
 
@@ -48,8 +48,8 @@ class Reading(StrictModel):
 
 
 class ReadSettings(StrictModel):
-    max_range_km: float | None = says(None, "crop at reading", gt=0)
-    fields: dict[FieldName, str] = says({}, 'Unusual field names, as ours = "the file\'s": DZ = "Zh_raw".')
+    max_range_km: float | None = says(None, "gates beyond this range are not read", gt=0)
+    fields: dict[FieldName, str] = says({}, 'The names that your files give to our fields, as in DZ = "Zh_raw".')
     radar: Radar = Radar()
     reading: Reading = Reading()
 

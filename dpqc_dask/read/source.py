@@ -42,7 +42,7 @@ class Source:
 
     @property
     def name(self) -> str:
-        """For people and the store: without secrets, and always valid text."""
+        """The name for messages and the store: without secrets, and always valid text."""
         name = redact(self.url) + (f"#{self.member}" if self.member else "")
         return name if name.isascii() else name.encode(errors="backslashreplace").decode()
 
@@ -74,7 +74,7 @@ class Source:
         return found
 
     def members(self) -> tuple[list["Source"], str | None]:
-        """Of a bundle, as far as it can be listed, and why it cannot be listed further."""
+        """A bundle's members as far as they can be listed, and the reason if the listing ends early."""
         found: list[Source] = []
 
         def add(entry: Entry) -> None:
@@ -103,7 +103,7 @@ class Source:
             raise ReadError("no such file") from None
 
     def extract(self, members: Collection[str]) -> dict[str, bytes]:
-        """In one pass, since a compressed bundle can only be read from its start."""
+        """Read the members in one pass, since a compressed bundle can only be read from its start."""
         found: dict[str, bytes] = {}
 
         def take(entry: Entry) -> bool:

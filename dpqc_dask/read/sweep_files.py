@@ -55,7 +55,7 @@ def odim_identity(volume: Volume, nominal: str, scan_index: int, ids: tuple[tupl
 
 
 def are_of_two_volumes(one: Identity, other: Identity) -> bool:
-    """For identities with one key."""
+    """Whether two files with the same key belong to different volumes."""
     return one.names_another_radar(other) or any(a.rules_out(b) for a in _marks(one) for b in _marks(other))
 
 

@@ -45,7 +45,7 @@ def _lossless_codec(data: bytes) -> tuple[str, str]:
 
 
 def with_window(data: bytes, window: dict[str, Any]) -> bytes:
-    """In the file's own encoding and line ends."""
+    """The catalog with a window appended, in the file's own encoding and line ends."""
     encoding, errors = _lossless_codec(data)
     newline = line_end_of(text := data.decode(encoding, errors))
     key = next((key for key in tomllib.loads(decode_text(data)) if key.strip().lower() == "windows"), "windows")
@@ -109,7 +109,7 @@ class CatalogFile:
         return [window for window in self.windows if window.covers(site, time)]
 
     def layers_of(self, site: str) -> list[Layer]:
-        """Those under the windows."""
+        """The site's layers of settings that lie under the windows."""
         if self.catalog is None:
             return []
         sites = self.catalog.site_settings

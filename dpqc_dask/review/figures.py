@@ -59,5 +59,5 @@ def _timeline() -> Any:
 
 
 def figures() -> dict[str, Any]:
-    """By the element that each goes into."""
+    """The page's figures, by the HTML element that each goes into."""
     return {"panels": json_item(_panels()), "timeline": json_item(_timeline())}

@@ -49,9 +49,10 @@ def _knob(settings: Settings, table: str, name: str) -> dict[str, Any]:
     key, value = f"{table}.{name}", getattr(own, name)
     reach = 1 if "share" in name else 3 * abs(value) or 1
     slider = _SLIDERS.get(key) or (-reach * (value <= 0), reach, 10.0 ** math.floor(math.log10(reach / 20)))
-    words = (" ".join((type(own).__doc__ or "").split()), type(own).model_fields[name].description)
+    meaning = type(own).model_fields[name].description
     limits = _limits(key, type(own).model_fields[name].metadata)
-    return {"key": key, "value": value, "slider": slider, "limits": limits, "about": " ".join(filter(None, words))}
+    about = " ".join((type(own).__doc__ or "").split()) + (f" {key}: {meaning}." if meaning else "")
+    return {"key": key, "value": value, "slider": slider, "limits": limits, "about": about}
 
 
 def knobs(settings: Settings, has_sounding: bool) -> Iterator[dict[str, Any]]:

@@ -86,7 +86,7 @@ def _literal(url: str) -> str:
 
 
 def _pattern(url: str, site: str, time: datetime) -> str:
-    """Its folder, with fields for the date so that one source serves all days."""
+    """A pattern for the file's folder, with fields for the date, so that one source serves all days."""
     folder, _, name = _literal(url).rpartition("/")
     spelling = next((one for one in _DATES if time.strftime(one) in folder), None)
     folder = folder.replace(time.strftime(spelling), f"{{date:{spelling}}}") if spelling else folder

@@ -40,7 +40,7 @@ class _Step(NamedTuple):
 
 
 class Desk:
-    """Its public methods that take a request are the page's."""
+    """Saves and reprocesses. The page calls the public methods that take a request."""
 
     def __init__(
         self, store: PathLike, catalog: PathLike | None = None, read_only: bool = False, compute: Compute | None = None,

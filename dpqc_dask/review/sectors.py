@@ -36,7 +36,7 @@ def dragged(sweep: Sweep, altitude_m: float, path: np.ndarray, km_per_pixel: flo
 
 
 def outline(sweep: Sweep, altitude_m: float, area: Area) -> list[list[float]] | None:
-    """As x and y, if the area touches the sweep. Limits of height are not drawn."""
+    """An area's outline as x and y, if it touches the sweep. Limits of height are not drawn."""
     (start, end), lowest, highest = area.azimuth, float(sweep.elevation.min()), float(sweep.elevation.max())
     turn = (end - start) % 360 or (360 if end > start else 0)
     bottom, top = area.elevation or (lowest, highest)

@@ -12,7 +12,7 @@ from .saving import Desk
 
 
 class Strip:
-    """Its public methods are the page's."""
+    """The thumbnails. The page calls the public methods."""
 
     def __init__(self, desk: Desk) -> None:
         self.desk = desk

@@ -42,7 +42,7 @@ def with_layers(settings: Settings, layers: Iterable[Layer]) -> Settings:
 
 
 def change_layer(change: dict[str, Any]) -> Layer:
-    """From the dotted keys that the page sends."""
+    """A layer of settings, from the dotted keys that the page sends."""
     layer = nested(change)
     if early := [key for key in flattened(layer) if AT_READING.match(key)]:
         raise UsageError(

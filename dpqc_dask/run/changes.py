@@ -90,7 +90,7 @@ def _differences(text: str, height: float, effective: Effective) -> dict[str, st
 
 
 def _values(text: str) -> dict[str, Any]:
-    """With the defaults of settings that are newer than the text."""
+    """Recorded settings, with the defaults of any settings that the record lacks."""
     return flattened(json.loads(Settings.recorded(text).model_dump_json())) | plugin_values(text)
 
 

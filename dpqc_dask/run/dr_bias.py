@@ -34,7 +34,7 @@ class DrLevels:
                 self.with_dbz_offset.add(site)
 
     def warnings(self) -> dict[str, str]:
-        """By site. Days are judged one by one, so that good years cannot hide a bad month."""
+        """A warning for each biased site. Days are judged one by one, so good years cannot hide a bad month."""
         found = {}
         for site, days in sorted(self.days.items()):
             wet = {day: (sums[1] / sums[0], sums[2] / sums[0]) for day, sums in days.items() if sums[0] >= FEWEST_GATES}
@@ -43,8 +43,8 @@ class DrLevels:
                 since = f"on {len(biased)} of {len(wet)} wet days from {np.datetime64(min(biased), 'D')} "
                 steady = len(biased) == len(wet) and np.ptp(offsets) <= _STEADY_DB
                 found[site] = (
-                    f"{since * (len(wet) > 1)}the DR of {site} reads {_how_far(biases)}, which stays in the output "
-                    "and costs rain under the paper's tests; "
+                    f"{since * (len(wet) > 1)}the DR of {site} reads {_how_far(biases)}. This ZDR bias is not "
+                    "corrected, and makes the paper's tests remove rain. To correct it, "
                     "run 'dpqc survey INPUT... -o survey.csv' and add '--calibration survey.csv'"
                     + " (if you give that option already, join the two tables)" * (site in self.with_dbz_offset)
                     + f", or for this site alone add '--set calibration.dr={np.median(offsets):.1f}'" * bool(steady)

@@ -100,7 +100,7 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
 
 
 def _stored_tiles(sweep: Sweep, verdict: Verdict) -> dict[str, Tiles]:
-    """Of the fields that came from a raw store, and that the QC neither masks nor changes."""
+    """The raw store's own tiles, for the fields that the QC neither masks nor changes."""
     return {
         name: gates.tiles
         for name, gates in sweep.fields.items()
@@ -170,7 +170,7 @@ class Further(NamedTuple):
 
 
 def software_columns(volume: Volume, version: str | None = None) -> Row:
-    """Of a volume that this release has just read."""
+    """The columns on the software, for a volume that this release has just read."""
     revision = REVISIONS.get(volume.source_format, 0)
     return {"package_version": version or package_version(), "reader_revision": revision, "edited": ""}
 

@@ -20,7 +20,7 @@ class RhLevels:
             sums[:] = sums[0] + gates, sums[1] + gates * level
 
     def warnings(self) -> dict[str, str]:
-        """By site. Days are judged one by one, so that good years cannot hide a bad month."""
+        """A warning for each site with a low RH. Days are judged singly, so good years cannot hide a bad month."""
         found = {}
         for site, days in sorted(self.days.items()):
             wet = {day: total / gates for day, (gates, total) in days.items() if gates >= FEWEST_GATES}
@@ -28,7 +28,7 @@ class RhLevels:
                 since = f"on {len(low)} of {len(wet)} wet days from {np.datetime64(min(low), 'D')} "
                 found[site] = (
                     f"{since * (len(wet) > 1)}the RH of {site} reads {np.median(list(low.values())):.2f} in rain, "
-                    "where a sound radar has 0.99; this stays in the output and may cost rain, so look at "
+                    "where 0.99 is normal. It is not corrected, and the QC may remove rain because of it; look at "
                     "'dpqc explain FILE', and at rh_rain in 'dpqc survey INPUT...'"
                 )
         return found

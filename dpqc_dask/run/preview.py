@@ -49,7 +49,7 @@ class SiteLoad:
 
 
 def preview(campaign: Campaign, store: Folder | None, force: bool = False, *, raw: bool = False) -> dict[str, SiteLoad]:
-    """By site. Only files whose names do not tell their site and time are looked into."""
+    """What a run would do, by site. Only files whose names do not tell their site and time are opened."""
     ledger = Ledger.read(store, campaign) if store else Ledger()
     ledger.raw = raw
     inputs = {item.name: item for item in campaign.items}

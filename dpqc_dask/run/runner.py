@@ -41,7 +41,7 @@ _CONSOLIDATE_SECONDS = 30.0
 
 
 def require_kind(store: Folder, raw: bool) -> None:
-    """Also refuses a folder that is no store."""
+    """Refuse to mix raw and cleaned volumes, and refuse a folder that is not a store."""
     if metadata.exists(store) and metadata.is_raw(store) == (not raw):
         held, given = ("quality controlled", "raw") if raw else ("raw", "quality controlled")
         raise StoreError(f"{store} holds {held} volumes, so {given} ones need a store of their own")
@@ -175,7 +175,7 @@ class Run:
         return due
 
     def _volumes(self, due: list[Item], workers: Workers, timeout: float) -> list[Item]:
-        """From files to volumes. One that gains a part is redone, though its other files are up to date."""
+        """Group files into volumes. A volume that gains a file is redone, even if its other files are up to date."""
         volumes = self.ledger.volumes_of(due, self.campaign, workers, timeout)
         self.inputs |= {source.name: item for item in volumes for source in item.files}
         seen: set[int] = set()
@@ -247,19 +247,25 @@ class Run:
         rival = holder if holder and (not other.finished or _is_at_version(holder, other.version)) else None
         if item.lacks and (ours[0] < theirs[0] or ours[1] < theirs[1]) and not self.force:
             self._fail(
-                item, f"its part {item.lacks[0]} is gone or broken, so the stored result is kept unless forced", volume
+                item,
+                f"its part {item.lacks[0]} is gone or broken, so the stored result is kept; --force replaces it",
+                volume,
             )
         elif (
             volume.row["edited"] and other.finished and (ours[0] < theirs[0] or ours[1] < theirs[1]) and not self.force
         ):
             self._fail(
-                item, "the store has more of this volume than the slice does, and keeps it unless forced", volume
+                item,
+                "the store has more of this volume than the slice does, and keeps it; force=True replaces it",
+                volume,
             )
         elif holder is item:
             unchanged = _is_at_version(item, other.version) and not item.parts
             if ours[0] >= theirs[0] or unchanged or not other.finished or self.force:
                 return True
-            self._fail(item, "it now has fewer rays than it had, so the stored result is kept unless forced", volume)
+            self._fail(
+                item, "it now has fewer rays than it had, so the stored result is kept; --force replaces it", volume
+            )
         elif not any(part.is_same_scan(occupant.contents) for part in parts for occupant in occupants):
             self._fail(item, f"it has the site and start time of another scan, {other.source}", volume)
         elif ours < theirs or (ours == theirs and rival):

@@ -53,7 +53,7 @@ class Settings(_Tables, ReadSettings):
 
     @classmethod
     def recorded(cls, text: str) -> Self:
-        """From a store, without the tables of steps that are not loaded."""
+        """Settings as a store recorded them, without the tables of steps that are not loaded."""
         return cls.model_validate({key: table for key, table in _tables(text).items() if _fits(cls, key, table)})
 
     @classmethod
@@ -154,7 +154,7 @@ def decisive_values(settings: Settings) -> dict[str, Any]:
 
 
 def plugin_values(text: str) -> dict[str, Any]:
-    """Of recorded settings, by dotted key."""
+    """The plugins' values among recorded settings, by dotted key."""
     return flattened({key: table for key, table in json.loads(text).items() if not _fits(Settings, key, table)})
 
 
@@ -190,7 +190,7 @@ def settings_class(plugins: tuple[Shipped, ...]) -> type[Settings]:
     ordered: list[Shipped] = []
 
     def add(plugin: Shipped, waiting: tuple[Shipped, ...]) -> None:
-        """After the derived fields that it needs."""
+        """Put a plugin in order, after the derived fields that it needs."""
         if plugin in waiting:
             raise plugin.error(f"{plugin.declaration.name} needs itself")
         for need in plugin.declaration.needs:

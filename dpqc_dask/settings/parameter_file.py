@@ -52,7 +52,7 @@ _ANY_RANGE_KM = (-1000.0, 10000.0)
 
 
 def _number(template: str, value: float) -> str:
-    """In the paper's format, with more digits where that would round."""
+    """Format a number as the paper does, but with more digits where that would round it."""
     text = template.format(value)
     return text if float(text.split()[0]) == value else re.sub(r"^\S+", repr(float(value)), text)
 

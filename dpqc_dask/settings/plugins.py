@@ -142,7 +142,7 @@ def _shipped(name: str, members: Iterable[Any], modules: list[Any], *, as_loaded
 
 
 def _fingerprint(value: Any, seen: set[int]) -> Any:
-    """Of a function, and of the helpers and values that it refers to; the same in every process."""
+    """Identify a function with the helpers and values that it refers to, the same way in every process."""
     if id(value) in seen:
         return None
     if isinstance(value, types.FunctionType):

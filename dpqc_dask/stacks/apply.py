@@ -112,7 +112,7 @@ def apply_qc(
     resolve = cache(partial(_resolved, settings, profile, loaded))
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
-            warn("these data have been quality controlled before, and any calibration of DR is in them")
+            warn("these data have been quality controlled before, and DR may already include a calibration offset")
         if 0 in sweep.sizes.values():
             raise UsageError("the data hold no gates")
         sweep = sweeps[path] = _with_radar(sweep, settings, altitude)
@@ -153,7 +153,7 @@ def apply_qc(
 
 
 def _cautions(sweep: xr.Dataset, known: Mapping[str, Any], resolved: list[Resolved]) -> list[str]:
-    """As a run gives them, but not for labels that would have to be computed."""
+    """The warnings that a run would give, except those for which lazy labels would have to be computed."""
     recorded = sweep.variables.get("wavelength", known["root"].get("wavelength", known["wavelength"]))
     level = sweep.variables.get("melting_level", known["facts"].get("melting_level"))
     if is_lazy(recorded):
@@ -170,7 +170,7 @@ def _cautions(sweep: xr.Dataset, known: Mapping[str, Any], resolved: list[Resolv
 
 
 def _wavelength(*datasets: xr.Dataset) -> float | None:
-    """From CfRadial's frequency, as xradar passes it on."""
+    """The wavelength from CfRadial's frequency, as xradar passes it on."""
     found = [own["frequency"].values.ravel() for own in datasets if "frequency" in own.variables]
     return next((SPEED_OF_LIGHT / float(hertz[0]) for hertz in found if hertz.size and hertz[0] > 1e8), None)
 
@@ -195,7 +195,7 @@ def _with_radar(sweep: xr.Dataset, settings: Settings | None, altitude: float | 
 def _settings_of(
     sweep: xr.Dataset, facts: Mapping[str, Any], resolve: Callable[[Any, bool], Resolved]
 ) -> list[Resolved]:
-    """For each volume of a stack, or for a sweep."""
+    """The settings of each volume of a stack, or of a single sweep."""
     if "settings" in sweep.variables and set(sweep["settings"].dims) <= {"time"}:
         texts = np.broadcast_to(sweep["settings"].values, sweep.sizes.get("time", 1)).tolist()
     else:

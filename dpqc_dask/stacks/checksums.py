@@ -21,7 +21,7 @@ _KINDS = ("changed", "added", "left out")
 
 
 class Extent(TypedDict):
-    """Of the whole volume that a sweep came from."""
+    """The extent of the whole volume that a sweep came from."""
 
     site: str
     stacks: int
@@ -39,7 +39,7 @@ class Checksum(TypedDict):
 
 @jit
 def _hash(values: np.ndarray, bits: np.ndarray, blank: Any) -> np.uint64:
-    """Of the gates that are neither blank nor NaN, with their places. The inner loop is vectorised."""
+    """Hash the values and positions of the gates that are neither blank nor NaN. The inner loop is vectorised."""
     total = np.uint64(0)
     for ray in range(values.shape[0]):
         row, words, summed = values[ray], bits[ray], np.uint32(0)
@@ -130,7 +130,7 @@ def sweep_edits(volume: Volume, sweep: Sweep, was: Checksum, among: Collection[s
 
 
 def volume_edits(volume: Volume, checksums: Sequence[Checksum | None]) -> list[str]:
-    """With a checksum for each sweep."""
+    """What was edited in a volume, given a checksum for each sweep."""
     edits = []
     for sweep, was in zip(volume.sweeps, checksums, strict=True):
         if was is None:

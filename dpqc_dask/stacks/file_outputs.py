@@ -46,7 +46,7 @@ class Slice:
     drop_repeats: bool
 
     def sweep_numbers(self, volume: StoredVolume, rows: list[Row], rhi: bool) -> list[int]:
-        """Of the chosen sweeps, the RHIs or the others."""
+        """The numbers of the chosen sweeps: either of the RHIs, or of all others."""
         return sorted(
             int(number)
             for (stack, _), row in zip(volume.places, rows, strict=True)

@@ -22,7 +22,7 @@ from .form import CHECKSUM, TALLY, array_of, decoded_dtype, padding
 
 
 class Place(NamedTuple):
-    """Of a sweep in a stack."""
+    """Where a sweep lies in a stack."""
 
     grid: Grid
     volume: int

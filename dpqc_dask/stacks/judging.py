@@ -36,7 +36,7 @@ _NEEDED = ("time", "settings", "n_gates", "altitude", "phase_period", "source_fo
 
 
 def settings_for(recorded: str, given: Settings | None, plugins: tuple[Shipped, ...]) -> Settings:
-    """Those that were given, with the settings of reading that have already acted on the data."""
+    """The given settings, but with the recorded settings for reading, which have already acted on the data."""
     if given is None:
         return recalled(recorded, plugins)
     own = Settings.recorded(recorded)
@@ -50,7 +50,7 @@ def settings_for(recorded: str, given: Settings | None, plugins: tuple[Shipped, 
 
 
 def further_tests(settings: Settings) -> list[str]:
-    """Also those of plugins that are off, so that all volumes of a stack have the same bits."""
+    """The tests without a fixed bit. Plugins that are off count too, so all volumes of a stack have the same bits."""
     return [s.name for s in settings.steps if s.is_further and s.is_test and (s.origin or settings.runs(s.key))]
 
 

@@ -154,7 +154,7 @@ def _result(sweep: xr.Dataset, verdict: Verdict, resolved: Resolved) -> xr.Datas
 
 
 def _require_source(altitude: np.ndarray, recorded: np.ndarray, source: str) -> np.ndarray:
-    """In a stack, a sweep without the field is padded with missing values, and would lose all its echo."""
+    """Refuse a sweep that lacks the field `cz.source`. A stack pads that field, so it would lose all its echo."""
     if ((recorded & field_bits(REFLECTIVITIES) != 0) & (recorded & field_bits([source]) == 0)).any():
         raise UsageError(f"cz.source is {source}, but some volumes of the stack lack that field")
     return np.asarray(altitude + np.zeros(recorded.shape))

@@ -117,7 +117,7 @@ def open_volume(
         found = chosen = [volume for volume in chosen if volume.time == nearest]
     if len(chosen) != 1:
         listed = ", ".join(f"{iso(volume.time)} in {volume.places[0][0].name}" for volume in found[:8])
-        raise UsageError(f"{site} at {moment} is not one volume; choose among {listed}")
+        raise UsageError(f"{site} at {moment} does not name exactly one volume; choose among {listed}")
     (stored,) = chosen
     if stored.places[0][0].is_raw:
         return tree_of(load_raw(RawVolume(folder, stored, "")))

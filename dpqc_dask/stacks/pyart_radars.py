@@ -195,7 +195,7 @@ def _volume(radar: Any, names: dict[str, str], settings: Settings, altitude: flo
         unused={name: str(own.get("units", "")) for name, own in radar.fields.items() if name not in names.values()},
     )  # fmt: skip
     if "qc_flags" in radar.fields:
-        warn("these data have been quality controlled before, and any calibration of DR is in them")
+        warn("these data have been quality controlled before, and DR may already include a calibration offset")
     try:
         volume = checked(volume, settings)
     except ReadError as error:

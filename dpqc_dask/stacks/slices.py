@@ -68,7 +68,7 @@ class Computed(NamedTuple):
 
     @property
     def origins(self) -> dict[str, str]:
-        """Of the further steps that ran on it."""
+        """The origin of each further step that ran on the volume."""
         return {name: origin for tally in self.tallies for name, origin in tally.get("steps", {}).items()}
 
 
@@ -138,7 +138,7 @@ class Slices:
             )
 
     def keep_fields(self, names: Collection[str]) -> None:
-        """So that no other is computed."""
+        """Drop all other fields, so that they are never computed."""
         if absent := [name for name in names if not any(name in slab.data for slab in self.slabs)]:
             raise UsageError(f"the slice has no field {', '.join(absent)}")
         for place, slab in enumerate(self.slabs):
@@ -187,7 +187,7 @@ class Slices:
         return Compute(workers=0, timeout=compute.timeout) if here else compute
 
     def samples(self) -> list[Sample]:
-        """Of the files and stores that the lazy variables come from."""
+        """Samples of the files and stores that the lazy variables come from."""
         layers = self._graph.layers.items()
         decodings = (task.func for name, own in layers if _FILES.fullmatch(str(name)) for task in own.values())
         locations = (node.value for name, own in layers if _STORE.fullmatch(str(name)) for node in own.values())

@@ -220,7 +220,7 @@ def _label(values: Values, name: str, default: Any = None) -> Any:
 
 
 def _fitted(gates: Any, rays: np.ndarray, count: int, blank: Any) -> Gates:
-    """Those rays, with that many gates. Gates that fit already are not copied."""
+    """Take the given rays, cut or padded to `count` gates. Gates that fit already are not copied."""
     leading = rays[-1] == rays.size - 1
     if (
         leading

@@ -65,13 +65,13 @@ def echo_ends(flags: np.ndarray, out: np.ndarray) -> np.ndarray:
 
 @jit
 def is_plausible(flag: int, sd: float) -> bool:
-    """Its polarimetry fits precipitation, though it may be too weak, or too lonely for an SD."""
+    """Whether a gate's polarimetry fits precipitation, even if it is too weak, or too isolated for an SD."""
     return (flag & IMPLAUSIBLE == 0) & ((flag & SD == 0) | (sd != sd))
 
 
 @jit
 def root(parents: np.ndarray, one: int) -> int:
-    """Of a set that is being united with others."""
+    """The root of an element's set, in a union-find forest."""
     while parents[one] != one:
         parents[one] = parents[parents[one]]
         one = parents[one]

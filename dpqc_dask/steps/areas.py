@@ -39,8 +39,8 @@ class ConeOfSilence(Switched):
     """Removes everything near the radar."""
 
     enabled: bool = False
-    max_range_km: float = Field(default=5.0, ge=0)
-    max_elevation: float = says(20.0, "degrees")
+    max_range_km: float = says(5.0, "gates up to this range are removed", ge=0)
+    max_elevation: float = says(20.0, "rays above this elevation are left alone, degrees")
 
 
 class NoPrecip(Switched):

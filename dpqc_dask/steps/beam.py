@@ -48,7 +48,7 @@ def gates_below(range_m: np.ndarray, sine: float, altitude_m: float, top_km: flo
 def beam_height(
     range_m: RayValues, elevation: Number, altitude_m: Number, out: Annotated[np.ndarray, Core("f8", ("range",)), OUT]
 ) -> None:
-    """Of the beam centre, in km above sea level on a 4/3 earth."""
+    """The height of the beam centre, in km above sea level on a 4/3 earth."""
     sine = math.sin(math.radians(elevation))
     for gate in range(range_m.size):
         out[gate] = height_km(range_m[gate], sine, altitude_m)

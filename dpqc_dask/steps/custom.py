@@ -104,7 +104,7 @@ def derived_field(
     'mm6/m3'
     """
     if (range is not None and not range[0] < range[1]) or (step is not None and not step > 0):
-        raise ValueError("a field's range must rise, and its step be above 0")
+        raise ValueError("a field's range must be (least, greatest), and its step must be above 0")
     attrs = {"units": units, "long_name": long_name or ""}
     return _declaring(function, name, needs, attrs=attrs, limits=range or Declaration.limits, step=step)
 
@@ -163,7 +163,7 @@ class Shipped:
     def _table(self, title: str) -> Any:
         name, fields = self.declaration.name, dict[str, Any]()
         if not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,39}", name):
-            raise self.error(f"'{name}' is no name for a step; use up to 40 letters, digits and underscores")
+            raise self.error(f"'{name}' cannot be the name of a step; use up to 40 letters, digits and underscores")
         try:
             hints = get_type_hints(self.function, include_extras=True)
         except NameError:  # annotations as text, whose names did not travel with the function
@@ -259,7 +259,7 @@ def _on_sweeps(*arrays: Any, shipped: Shipped, keywords: dict[str, Any], ranks: 
 
 
 def _dataset(arrays: dict[str, Any], rays: np.ndarray, gates: slice) -> Any:
-    """Without padding, and of copies, so that the function cannot change what later steps see."""
+    """The sweep for a plugin: without padding, and copied, so that it cannot change what later steps see."""
     import xarray as xr
 
     along, count = "elevation" if arrays.pop("rhi") else "azimuth", len(arrays["CZ"])

@@ -43,7 +43,7 @@ def keep_passed(values: RayValues, flags: RayFlags, out: Annotated[RayValues, OU
 def flag_further(
     flags: RayFlags, failed: RayMask, out: Annotated[RayFlags, OUT], removed: Annotated[RayMask, OUT]
 ) -> None:
-    """Of the gates that are still kept."""
+    """Flag the failed gates among those that are still kept."""
     for gate in range(flags.size):
         removed[gate] = failed[gate] & (flags[gate] == 0)
     for gate in range(flags.size):

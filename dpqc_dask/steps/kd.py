@@ -15,15 +15,15 @@ SD = BIT["sd"]
 class Kd(BelowQcHeight):
     """Removes extreme or missing specific differential phase, below the QC height."""
 
-    min: float = says(-8.0, "degrees/km")
-    max: float = says(8.0, "degrees/km")
+    min: float = says(-8.0, "the lowest KD (KDP) that is kept, degrees/km")
+    max: float = says(8.0, "the highest KD that is kept, degrees/km")
     source: Annotated[Literal["auto", "file", "regression"], any_case("auto", "file", "regression")] = says(
-        "auto", "file, regression, or auto (the file's where it has one)"
+        "auto", "where KD comes from: file, regression, or auto (the file's KD if it has one)"
     )
-    window_light: Window = says(25, "gates, where CZ is below heavy_dbz")
-    window_heavy: Window = says(9, "gates, elsewhere")
-    heavy_dbz: float = 35.0
-    min_gates: int = says(5, "surviving gates that the window needs", ge=2)
+    window_light: Window = says(25, "the number of gates in the regression where CZ is below heavy_dbz")
+    window_heavy: Window = says(9, "the number of gates in the regression elsewhere")
+    heavy_dbz: float = says(35.0, "the reflectivity from which window_heavy is used")
+    min_gates: int = says(5, "the fewest gates in the window that must have passed the earlier tests", ge=2)
 
 
 @jit

@@ -43,7 +43,7 @@ class LostRain:
         self.counts = np.zeros(len(ROWS), np.int64)
 
     def add(self, verdict: Verdict) -> None:
-        """By the values as recorded, since a calibration may be what is wrong. Most tests end at the QC height."""
+        """Count by the recorded values, since the calibration may be at fault. Most tests end at the QC height."""
         scan, recorded = verdict.scan, verdict.scan.fields
         name = next((name for name in ("DZ", "ZT", "CZ") if name in recorded), None)
         if name and "RH" in recorded:

@@ -18,12 +18,12 @@ TABLES = ("qc_clutter", "qc_blocked")  # no plugin's name starts like these
 class Clutter(Switched):
     """Not in the paper: removes echo where a survey's map has fixed clutter, unless it is well above that clutter."""
 
-    map: str | None = says(None, "a file from dpqc survey -o FILE.nc; it is recorded as PATH#DIGEST", min_length=1)
+    map: str | None = says(None, "the clutter map, made by dpqc survey -o FILE.nc", min_length=1)
     margin_db: float = says(8.0, "echo stays if it is more than this above the usual clutter", ge=-20, le=100)
 
 
 class Blocked(Switched):
-    """Not in the paper: flags all gates, with echo or without, that the map of qc_clutter.map has as blocked."""
+    """Not in the paper: flags all gates, with or without echo, that the clutter map marks as blocked."""
 
 
 def _clutter(mapped: MappedSweep, cz: np.ndarray, azimuth: np.ndarray, range_m: np.ndarray, above: float) -> np.ndarray:
@@ -80,7 +80,7 @@ def _remove_clutter(verdict: Verdict, own: Clutter) -> None:
 
 
 def _flag_blocked(verdict: Verdict, _: Blocked) -> None:
-    """Also gates without echo and those that are gone, since there too the radar did not look."""
+    """Flag all blocked gates, even empty or removed ones, since the radar could not see there either."""
     failed = _failing(verdict, BLOCKED, _blocked)
     if (gates := verdict.scan.facts.get("n_gates")) is not None:  # not the padding of a stack
         failed = failed & (verdict.scan.range.copy(data=np.arange(verdict.scan.range.size)) < gates)

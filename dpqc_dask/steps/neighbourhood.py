@@ -24,15 +24,15 @@ class Protect(ByProfile):
     """Not in the paper: restores strong echo that fails polarimetric tests inside a storm."""
 
     min_dbz: float = says(25.0, "the weakest echo that is restored")
-    min_share: Share = says(0.6, "of its neighbourhood that must look like a storm")
+    min_share: Share = says(0.6, "the share of a gate's neighbourhood that must look like a storm")
 
 
 class Neighbourhood(ByProfile):
     """Not in the paper: removes gates amid echo that failed the polarimetric tests."""
 
-    width_deg: float = says(3.5, "of the neighbourhood, which protect uses too", gt=0, le=30)
-    length_km: float = says(5.0, "of the neighbourhood, which protect uses too", gt=0, le=50)
-    min_share: Share = says(0.65, "of the echo around a gate that must pass those tests")
+    width_deg: float = says(3.5, "the width of the neighbourhood, also for protect", gt=0, le=30)
+    length_km: float = says(5.0, "the length of the neighbourhood, also for protect", gt=0, le=50)
+    min_share: Share = says(0.65, "the share of the echo around a gate that must pass the polarimetric tests")
 
 
 def _run(verdict: Verdict, own: Neighbourhood | Protect) -> None:

@@ -26,9 +26,9 @@ def _of_profile(profile: str) -> set[str]:
 class QcHeight(StrictModel):
     """Polarimetric tests apply only below this height of the beam centre above sea level."""
 
-    km: Height = says(4.4, "used where no sounding is near in time")
-    below_melting_km: float = says(1.0, "with a sounding: this far under its melting level", ge=-20, le=20)
-    max_age_hours: float = says(12.0, "the furthest in time that a sounding may be", gt=0)
+    km: Height = says(4.4, "the QC height of a volume that has no sounding")
+    below_melting_km: float = says(1.0, "the QC height is this far under a sounding's melting level", ge=-20, le=20)
+    max_age_hours: float = says(12.0, "a sounding is used up to this long before or after its time", gt=0)
 
 
 # In dB, either way. Far beyond any reported miscalibration, so a larger offset is a slip or a fill value.
@@ -36,10 +36,10 @@ LARGEST_OFFSETS = {"dbz": 20.0, "dr": 8.0}
 
 
 class Calibration(StrictModel):
-    """Added to CZ and DR before any test."""
+    """Calibration offsets, which are applied before any test."""
 
-    dbz: float = 0.0
-    dr: float = 0.0
+    dbz: float = says(0.0, "dB, added to the reflectivity CZ")
+    dr: float = says(0.0, "dB, added to DR (ZDR)")
 
 
 class StepSettings(StrictModel):
@@ -47,7 +47,7 @@ class StepSettings(StrictModel):
 
     steps: ClassVar[tuple[Step, ...]] = ()
     profile: Annotated[Literal["paper", "enhanced", "auto"], any_case(*PROFILES)] = says(
-        "paper", "paper; enhanced, to add protect, spike, neighbourhood and speckle; or auto, for a learnt test"
+        "paper", "paper (NASA's thresholds), enhanced (those and four more steps) or auto (a trained classifier)"
     )
     calibration: Calibration = Calibration()
     qc_height: QcHeight = QcHeight()

@@ -19,7 +19,7 @@ def empty_rh_histogram() -> np.ndarray:
 
 @jit
 def count_rain(cz: np.ndarray, rh: np.ndarray, histogram: np.ndarray) -> None:
-    """From some of the rays, since every run pays for this."""
+    """Make a histogram of RH in rain. Only some rays are used, since every run pays for this."""
     for ray in range(0, cz.shape[0], _EVERY_RAY):
         run = 0
         for gate in range(1, cz.shape[1]):

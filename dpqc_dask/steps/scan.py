@@ -129,7 +129,7 @@ class Verdict:
             self.further_skipped[name] = where
 
     def remove(self, name: str, failed: xr.Variable) -> None:
-        """For a test without a bit of its own, which judges the gates that are still kept."""
+        """Remove gates for a test that has no fixed bit. Such a test judges only gates that are still kept."""
         self.flags, self.further[name] = flag_further(flags=self.flags, failed=failed)
         if self.restored is not None:
             self.restored = self.restored * ~self.further[name]

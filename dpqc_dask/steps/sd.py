@@ -13,9 +13,9 @@ from .step import BelowQcHeight, Panel, Step, Window
 class Sd(BelowQcHeight):
     """Removes noisy phase, below the QC height."""
 
-    max: float = says(24.0, "degrees", ge=0)
-    window: Window = says(15, "gates")
-    min_gates: int = says(5, "surviving gates that the window needs", ge=2)
+    max: float = says(24.0, "the highest SD (standard deviation of the phase) that is kept, degrees", ge=0)
+    window: Window = says(15, "the number of gates that SD is computed over")
+    min_gates: int = says(5, "the fewest gates in the window that must have passed the earlier tests", ge=2)
 
 
 @jit

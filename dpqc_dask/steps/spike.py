@@ -23,8 +23,8 @@ RAIN_DBZ = 25.0
 class Spike(ByProfile):
     """Not in the paper: removes sun and interference spikes, at all heights."""
 
-    max_width_deg: float = says(3.0, "the widest spike", gt=0, le=20)
-    min_length_km: float = says(10.0, "of echo within 50 km along the ray", gt=0)
+    max_width_deg: float = says(3.0, "the widest spike that is removed", gt=0, le=20)
+    min_length_km: float = says(10.0, "the least length of echo that a spike has within 50 km of its ray", gt=0)
 
 
 def _run(verdict: Verdict, own: Spike) -> None:
@@ -38,7 +38,7 @@ def _run(verdict: Verdict, own: Spike) -> None:
 
 @jit
 def _running_counts(flags: np.ndarray, cz: np.ndarray, rh: np.ndarray, has_rh: bool, counts: np.ndarray) -> None:
-    """Of all echo and of that above the CZ threshold, and of what looks like rain in each."""
+    """Running counts of all echo, of echo above the CZ threshold, and of what looks like rain in each."""
     counts[0] = 0
     steps = counts[1:]
     for gate in range(flags.size):

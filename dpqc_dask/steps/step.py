@@ -37,11 +37,11 @@ class Switched(StrictModel):
 
 
 class BelowQcHeight(Switched):
-    qc_height_km: Height | None = says(None, "this test's own QC height, above sea level")
+    qc_height_km: Height | None = says(None, "a QC height for this test alone, above sea level")
 
 
 class ByProfile(StrictModel):
-    enabled: bool | None = says(None, "follows the profile if not set")
+    enabled: bool | None = says(None, "if not set, the profile decides")
 
 
 class Panel(NamedTuple):

@@ -3,7 +3,6 @@
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
 
 from ..model.compiled import jit
 from ..model.flags import BIT
@@ -27,15 +26,15 @@ def fail_outside(
 
 
 class NoEcho(Switched):
-    """A gate without reflectivity is missing in all masked fields."""
+    """Removes gates that have no reflectivity from the other fields too."""
 
 
 class Cz(Switched):
     """Removes weak echo, at all heights."""
 
-    min: float = says(5.0, "dBZ")
+    min: float = says(5.0, "the lowest reflectivity that is kept, dBZ")
     source: Annotated[Literal["auto", "ZT", "DZ", "CZ"], any_case("auto", "ZT", "DZ", "CZ")] = says(
-        "auto", "what CZ starts as: ZT, DZ, CZ, or auto (ZT for Sigmet and UF that have it)"
+        "auto", "the field that is cleaned: ZT, DZ, CZ, or auto (ZT in Sigmet and UF that have it, otherwise DZ)"
     )
 
 
@@ -50,7 +49,7 @@ def start_flags(echo: np.ndarray, cz: np.ndarray, own: Any, flags: np.ndarray) -
 class Rh(BelowQcHeight):
     """Removes low or missing correlation, below the QC height."""
 
-    min: float = Field(default=0.8, ge=0, le=2)
+    min: float = says(0.8, "the lowest RH (rhoHV) that is kept", ge=0, le=2)
 
 
 @jit
@@ -61,8 +60,8 @@ def judge_rh(flags: np.ndarray, rh: np.ndarray, span: Span, own: Any) -> None:
 class Dr(BelowQcHeight):
     """Removes extreme or missing differential reflectivity, below the QC height."""
 
-    min: float = says(-2.0, "dB")
-    max: float = says(5.0, "dB")
+    min: float = says(-2.0, "the lowest DR (ZDR) that is kept, dB")
+    max: float = says(5.0, "the highest DR that is kept, dB")
 
 
 @jit
@@ -73,8 +72,8 @@ def judge_dr(flags: np.ndarray, dr: np.ndarray, span: Span, own: Any) -> None:
 class Ap(BelowQcHeight):
     """Removes anomalous propagation (DR above dr and CZ below dbz), below the QC height."""
 
-    dr: float = says(3.0, "dB")
-    dbz: float = 45.0
+    dr: float = says(3.0, "the DR above which weak echo is removed, dB")
+    dbz: float = says(45.0, "echo below this counts as weak, dBZ")
 
 
 @jit
@@ -89,7 +88,7 @@ class Sq(BelowQcHeight):
     """Removes low or missing signal quality (second trip), below the QC height."""
 
     enabled: bool = False
-    min: Share = 0.5
+    min: Share = says(0.5, "the lowest SQ (signal quality index) that is kept")
 
 
 @jit

@@ -17,7 +17,7 @@ class Unfold(StrictModel):
     """Unfolds PH before SD and KD are computed."""
 
     enabled: bool = True
-    period: float | None = says(None, "degrees; the reader's if not set", gt=0, le=360)
+    period: float | None = says(None, "where PH folds, in degrees; if not set, it is found from the file", gt=0, le=360)
 
 
 @jit

@@ -28,6 +28,6 @@ class Contents(NamedTuple):
 
 
 def rank(parts: Iterable[Contents]) -> tuple[int, int]:
-    """Of two copies of a volume, the higher is the one to keep."""
+    """How complete a volume is. Of two copies, the one with the higher rank is kept."""
     listed = list(parts)
     return sum(part.rays for part in listed), max(part.fields.bit_count() for part in listed)

@@ -36,7 +36,7 @@ class Array:
 
     @property
     def shard(self) -> tuple[int, ...]:
-        """Of an array in BULK, without time."""
+        """The shape of a shard of an array in BULK, without time."""
         return _SHARD[: len(self.dims) - 1]
 
     @property
@@ -45,7 +45,7 @@ class Array:
 
     @property
     def chunk(self) -> tuple[int, ...]:
-        """Of an array in COLUMNS."""
+        """The shape of a chunk of an array in COLUMNS."""
         return tuple((FIXED_SIZES | {"time": BLOCK, "sweep": SWEEPS})[dim] for dim in self.dims)
 
 

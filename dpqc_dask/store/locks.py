@@ -60,7 +60,12 @@ def _is_alive(folder: Folder, run: str, claim: dict[str, Any], wait: bool = True
     if not wait:
         return True
     # Clocks differ between machines, so watch for a renewal instead of trusting the claim's age.
-    log.warning("a run on %s has locked %s; waiting up to %.0f s to see if it lives", claim["host"], folder, _lease())
+    log.warning(
+        "a run on %s has locked %s; waiting up to %.0f s to see if that run is still going",
+        claim["host"],
+        folder,
+        _lease(),
+    )
     deadline = time.monotonic() + _lease()
     while time.monotonic() < deadline:
         time.sleep(_lease() / 60)

@@ -57,7 +57,7 @@ def exists(store: Folder) -> bool:
 
 
 def is_ours(store: Folder) -> bool:
-    """Without the root's metadata, by what else only we write."""
+    """Recognise a store that has lost its root metadata, by other files that only we write."""
     names = [] if store.is_file() else store.names()
     sites = [name for name in names if _SITE.fullmatch(name)][:8]
     return PRIVATE in names or any(
@@ -85,7 +85,7 @@ def _sites_in_root(store: Folder) -> list[str]:
 
 
 def site_names(store: Folder) -> list[str]:
-    """Also those that only the root still lists, so that their loss shows."""
+    """The store's sites, including those that only the root still lists, so that their loss shows."""
     return sorted({*filter(_SITE.fullmatch, store.names()), *_sites_in_root(store)})
 
 
@@ -195,7 +195,7 @@ def parsed(data: bytes | None) -> Any:
 
 
 def members_of(node: Any, below: str = "") -> dict[str, Any]:
-    """Of consolidated metadata, whatever state that is in."""
+    """The members in consolidated metadata, even if those are damaged."""
     try:
         nodes = node["consolidated_metadata"]["metadata"]
         return {path.removeprefix(below): member for path, member in nodes.items() if path.startswith(below)}

@@ -41,7 +41,7 @@ def _parsed_notes(store: Folder) -> dict[str, Note | None]:
 
 
 def read_notes(store: Folder) -> dict[str, Note]:
-    """Without damaged ones, whose sources a run simply tries again."""
+    """Read the notes. Damaged ones are left out, so a run simply tries their sources again."""
     return {note.source: note for note in sorted(filter(None, _parsed_notes(store).values()), key=lambda n: n.source)}
 
 

@@ -31,7 +31,7 @@ class Part:
 
 
 class Remarks(NamedTuple):
-    """For a run's summary, and not stored."""
+    """What a run's summary says about a volume. It is not stored."""
 
     unmatched_names: tuple[str, ...] = ()
     spare_files: int = 0
@@ -169,7 +169,7 @@ def shard_keys(row: Row, slot: int) -> dict[str, tuple[str, Index]]:
 
 
 def write_shards(fence: Fence, volumes: list[tuple[PackedVolume, list[Slot]]]) -> None:
-    """Of one site. They are flushed together, and durable on return."""
+    """Write the shards of volumes of one site. They are flushed together, and are durable on return."""
     slots = [slot for _, own in volumes for slot in own]
     backups = {key: kept for slot in slots for key, kept in slot.backups.items()}
     # A backup that exists is from an earlier try, after which the shard in place may already be the new one.

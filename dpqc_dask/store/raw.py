@@ -69,7 +69,7 @@ class RawVolume:
 
 
 def load_raw(raw: RawVolume, names: Collection[str] = FIELDS, sweeps: Collection[int] | None = None) -> Volume:
-    """With every value as its file gave it. Fields that are not among the `names` have no gates."""
+    """Load a raw volume with exactly its file's values. Fields that are not among the `names` have no gates."""
     store, stored, rows = raw.store, raw.stored, raw.stored.rows(raw.store, raw.listing)
     packed = [name for name in names if not all(EXACT_PREFIX + name in r["further_arrays"].split() for r in rows)]
     volume = stored.load(store, [*packed, *(EXACT_PREFIX + name for name in names)], sweeps, rows)

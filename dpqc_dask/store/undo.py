@@ -28,7 +28,7 @@ def new_record_name() -> str:
 
 @dataclass
 class Undo:
-    """Of one volume. Those that are hidden together share a record, which spares a request for each."""
+    """How to restore one volume. Volumes that are hidden together share a record, which saves requests."""
 
     site: str
     record: str
@@ -47,7 +47,7 @@ class Undo:
         return f"{self.stem}.json"
 
     def backups(self) -> dict[str, str]:
-        """For each of its shards, where that is kept meanwhile."""
+        """Where each of the volume's shards is kept during the replacement."""
         return {
             f"{self.site}/{stack}/{key}": f"{self.stem}.{stack}.{key.replace('/', '.')}"
             for stack, slot, row in self.places

@@ -87,7 +87,7 @@ def _auto_weights(text: str) -> list[str]:
 
 def _site_status(stacks: list[Rows]) -> dict[str, Any]:
     def count(test: Any) -> int:
-        """Of volumes, each once however many stacks it lies in."""
+        """Count volumes, each once however many stacks it lies in."""
         return len(np.unique(np.concatenate([rows.columns["content_id"][test(rows.columns)] for rows in stacks])))
 
     def tally(name: str, split: Callable[[str], list[str]]) -> dict[str, int]:

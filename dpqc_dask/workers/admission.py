@@ -164,7 +164,7 @@ class Admission:
         log.debug("the worker at %s %s", address, fault)
         if not self._warned:
             self._warned = True
-            warn(f"the worker at {address} gets no work, nor will any like it: it {fault}")
+            warn(f"the worker at {address} gets no work, nor will others with the same fault: it {fault}")
 
 
 def _unseen(url: str, sight: str) -> str:

@@ -93,7 +93,7 @@ class Compute:
 
 
 def _connect(address: str) -> Any:
-    """In short attempts, since a client would wait just as long for a scheduler that it has lost."""
+    """Connect in short attempts. A client would use a long timeout also for a scheduler that it has lost."""
     import distributed
 
     try:

@@ -90,7 +90,7 @@ class Dispatcher:
             self._submit(later, follow_up, (action, argument), batch.handle, **where)
 
     def __iter__(self) -> Iterator[Batch | None]:
-        """Also None, at least twice a second, so that the caller can do its own upkeep."""
+        """Yield finished batches, and None at least twice a second so that the caller can do its upkeep."""
         while self._fresh or self._again or self._suspects or self._running:
             if self.workers.failure:
                 raise DpqcError(self.workers.failure)
@@ -189,7 +189,7 @@ class Dispatcher:
     def _lost(self, batch: Batch) -> None:
         batch.handle = None
         if batch.deaths >= _ALONE:
-            cause = f"it crashed its worker, filled its memory or took over {self.timeout:g} s, each of three times"
+            cause = f"in three tries, it crashed its worker, filled the memory or took over {self.timeout:g} s"
             batch.values, batch.ready_at, batch.followed = [Failure(cause)], time.monotonic(), False
             return
         self._running.remove(batch)

@@ -26,6 +26,6 @@ def prestart_workers() -> None:
 
 
 def _end_server() -> None:
-    """It may still be loading when the command ends. No public call stops it; left alone, it ends once loaded."""
+    """Stop the fork server, which may still be loading. No public call does; left alone, it ends once loaded."""
     with suppress(OSError, KeyError, AttributeError, TypeError):
         os.kill(vars(forkserver)["_forkserver"]._forkserver_pid, signal.SIGKILL)

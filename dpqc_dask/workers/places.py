@@ -69,7 +69,7 @@ def store_sample(store: Folder, *, original: bool = False) -> Sample:
 
 
 def input_samples(items: Iterable[Any]) -> list[Sample]:
-    """Of a campaign's items: each raw store, a file of each bucket or server, and a few local files."""
+    """Samples of a campaign's inputs: each raw store, a file of each bucket or server, and a few local files."""
     stores, remote, local = dict[str, Folder](), dict[str, Source](), list[Source]()
     for item in items:
         if isinstance(item, Item) and item.raw:
@@ -106,7 +106,7 @@ def oddities(items: Iterable[Any]) -> list[Oddity]:
 
 
 def _version(path: str) -> str:
-    """As a listing gives it."""
+    """A file's version, as a listing gives it."""
     try:
         status = os.stat(path)
     except OSError:

@@ -29,7 +29,7 @@ class JobState:
 
 
 def job_states(kind: str, job_ids: Sequence[str]) -> dict[str, JobState]:
-    """Without the jobs of which the queue says nothing, as when it does not answer."""
+    """The state of each job. Jobs that the queue does not mention are left out, as when it does not answer."""
     if kind == "slurm":
         return _slurm_states(job_ids) if job_ids else {}
     return {job_id: state for job_id in job_ids if (state := _pbs_state(job_id))}

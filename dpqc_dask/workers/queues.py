@@ -142,7 +142,7 @@ class _JobQueue:
         return job_states(self.kind, job_ids)
 
     def _workers(self) -> dict[str, list[Any]]:
-        """By job. Only the scheduler's own thread may look at them."""
+        """The workers by job. Only the scheduler's own thread may look at them."""
         ids, found = {job.name: job_id for job_id, job in list(self._jobs.items())}, dict[str, list[Any]]()
         for worker in self.cluster.scheduler.workers.values():
             name = str(worker.name)  # with several in a job, each has its number added

@@ -16,7 +16,7 @@ _GREETING = threading.Lock()
 
 @dataclass
 class Greeting:
-    """In the place of results, from a worker that the driver has not admitted."""
+    """What a worker returns in place of results until the driver has admitted it."""
 
     worker: str
     identity: str  # an address may be used again

@@ -175,7 +175,7 @@ def test_a_sample_is_seeded_and_drawn_from_the_selection(series):
         ("rh.min=0:1:0", "start:stop:step"),
         ("rh.min", "give values"),
         ("sd.window=14", "odd"),
-        ("max_range_km=5", "run of its own"),
+        ("max_range_km=5", "acts before the tests"),
     ],
 )
 def test_bad_variations(series, vary, message):

@@ -99,7 +99,7 @@ def test_raw_and_cleaned_volumes_never_mix(series, raw, filled_store, tmp_path):
     for action, message in (
         (lambda: reprocess(series, raw, workers=0), "holds raw volumes"),
         (lambda: ingest(series, filled_store, workers=0), "holds quality controlled volumes"),
-        (lambda: reprocess(filled_store, tmp_path / "again", workers=0), "so it is no input"),
+        (lambda: reprocess(filled_store, tmp_path / "again", workers=0), "so it cannot be an input"),
         (lambda: stats(raw), "has had no QC"),
     ):
         with pytest.raises(DpqcError, match=message):

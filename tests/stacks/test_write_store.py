@@ -107,7 +107,7 @@ def test_any_slice(cut, said, filled_store, tmp_path):
 
 def test_a_slice_does_not_replace_the_whole_unless_forced(filled_store):
     part = stack_in(filled_store).isel(time=[0], sweep=[0]).compute()
-    assert "unless forced" in next(iter(write_store(part, filled_store).failed.values()))
+    assert "force=True replaces it" in next(iter(write_store(part, filled_store).failed.values()))
     assert stack_in(filled_store)["n_sweeps"][0] == 2
     assert write_store(part, filled_store, force=True).processed == 1
 

@@ -114,7 +114,7 @@ def test_bad_winds_spoil_no_melting_level_and_are_told_only_if_wanted(tmp_path, 
     with warnings.catch_warnings(action="error", category=DpqcWarning):
         (stack,) = stacks_of(open_campaign(source, soundings=path)).values()
     assert stack["melting_level"] == 1500
-    with pytest.warns(DpqcWarning, match=rf"without the winds of 1 soundings; in s\.csv.*{cause}"):
+    with pytest.warns(DpqcWarning, match=rf"cannot use the winds of 1 soundings; in s\.csv.*{cause}"):
         open_campaign(source, ON, soundings=path)
 
 

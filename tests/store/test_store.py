@@ -212,7 +212,7 @@ def test_a_later_format_is_refused(filled_store):
 def test_a_missing_volume_says_what_there_is(filled_store):
     with pytest.raises(UsageError, match=r"SIMA \(6 from 2013-05-20T12:00:00Z"):
         open_volume(filled_store, "SIMA", "2014-01-01 12:00")
-    with pytest.raises(UsageError, match="not one volume"):
+    with pytest.raises(UsageError, match="does not name exactly one volume"):
         open_volume(filled_store, "SIMA", "2013-05-20")
 
 

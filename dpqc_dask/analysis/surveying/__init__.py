@@ -143,7 +143,7 @@ def survey(
 
 @dataclass
 class _Placing(Job):
-    """For a file whose name does not tell its site and time."""
+    """Finds the site and time of a file whose name does not tell them."""
 
     plans: list[Plan]
     is_preparation = True

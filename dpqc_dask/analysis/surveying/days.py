@@ -77,7 +77,7 @@ def _offset(pieces: list[Piece]) -> dict[str, Any]:
 
 
 def add_clutter_levels(days: list[Day]) -> None:
-    """For the days of one site. All are measured on the same cells, so that their levels can be compared."""
+    """Add the clutter level to each day of one site. All days use the same cells, so their levels compare."""
     elevations = Counter(round(day.elevation, 1) for day in days if day.clutter is not None)
     usual = min(elevations, key=lambda angle: (-elevations[angle], angle), default=math.nan)
     maps = [
@@ -107,7 +107,7 @@ def _level(cells: np.ndarray) -> float:
 
 
 def _error(own: np.ndarray, other: np.ndarray, *, is_same_day: bool = False) -> float:
-    """Of a level, in dB. A change of calibration moves all cells alike, so whatever else differs is error."""
+    """A clutter level's error in dB. A change of calibration moves all cells alike; any other change is error."""
     both = np.isfinite(own + other)
     if both.sum() < _FEWEST_CELLS:
         return math.inf

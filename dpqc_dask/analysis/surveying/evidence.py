@@ -28,7 +28,7 @@ _STILL_M_S = 2.0
 
 
 class Dip(NamedTuple):
-    """Of RH in the melting layer."""
+    """The dip of RH in the melting layer."""
 
     height_m: float
     depth: float
@@ -58,7 +58,7 @@ class Evidence:
 
 
 def evidence_in(volume: Volume, own: Settings, for_map: bool = False) -> Evidence:
-    """Of the radar as it is: the learnt test picks out the precipitation, and no calibration is applied."""
+    """Measure one volume, without any calibration. The auto classifier picks out the precipitation."""
     settings = Settings(profile="auto").updated({"cz.source": own.cz.source, "unfold.period": own.unfold.period})
     evidence, lowest, gathered = Evidence(volume.site, volume.time, None), volume.lowest_ppi(), []
     cells = []

@@ -64,7 +64,7 @@ class SiteMapper:
             self.counts[look.elevation].add(look, evidence.time.date())
 
     def close(self, day: date) -> None:
-        """After a day's last volume."""
+        """Finish a day, after its last volume."""
         for counts in self.counts.values():
             counts.close(day)
 
@@ -79,5 +79,5 @@ class SiteMapper:
             if counts.volumes >= FEWEST_VOLUMES
         ]
         if not sweeps:
-            warn(f"{self.site} gets no map, which takes {FEWEST_VOLUMES} volumes with a PPI at one elevation")
+            warn(f"{self.site} gets no map, because a map needs {FEWEST_VOLUMES} volumes with a PPI at one elevation")
         return sweeps

@@ -20,22 +20,22 @@ Replaceable = Annotated[Literal["rh", "dr", "sd", "kd", "ap"], any_case(*REPLACE
 
 
 class Auto(ByProfile):
-    """Not in the paper: removes echo that a learnt classifier scores as false, at all heights."""
+    """Not in the paper: removes echo that a trained classifier scores as false, at all heights."""
 
-    min_score: Share = says(0.5, "higher leaves less false echo, lower loses less weather")
+    min_score: Share = says(0.5, "the lowest score that is kept; raise it to remove more, lower it to keep more")
     replaces: tuple[Replaceable, ...] = says(REPLACEABLE, "the paper's tests that are off while this one is on")
-    weights: int = says(network.LATEST, "1 gives the results of earlier releases", ge=network.FIRST, le=network.LATEST)
+    weights: int = says(network.LATEST, "the version of the trained classifier", ge=network.FIRST, le=network.LATEST)
     keep_attenuated: bool = says(True, "at C and X band, keep rain that a core has weakened to under cz.min")
 
 
 class AutoScore(Switched):
-    """Adds each gate's score as a field, also where the gate is removed."""
+    """Adds the classifier's score of each gate as a field, also where the gate is removed."""
 
     enabled: bool = False
 
 
 def scores(verdict: Verdict) -> Any:
-    """From the measured fields, so it must be called before the phase is unfolded."""
+    """Score the gates. This needs the measured fields, so call it before the phase is unfolded."""
     scan, settings, fields = verdict.scan, verdict.settings, verdict.fields
     with_weak = settings.runs(SCORE) or not settings.cz.enabled or settings.cz.min < STRONG_DBZ
     key = settings.cz.source, settings.calibration, settings.unfold.period, settings.auto.weights, with_weak

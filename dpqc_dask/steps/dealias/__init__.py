@@ -23,7 +23,7 @@ class Dealias(StrictModel):
     enabled: bool = False
     drop_doubtful: bool = says(True, "in a sweep with folds, leave VC missing where no fold fits the neighbours")
     use_sounding: bool = says(True, "take the wind from the volume's sounding, if that has winds")
-    wind: tuple[_Level, ...] = says((), "otherwise: levels of [m above sea level, m/s to the east, m/s to the north]")
+    wind: tuple[_Level, ...] = says((), "your own wind profile, as levels of [m above sea level, u, v] in m/s")
 
 
 def _run(verdicts: list[Verdict], own: Dealias) -> None:

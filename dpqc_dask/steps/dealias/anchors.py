@@ -96,7 +96,7 @@ def _left_open(one: np.ndarray, other: np.ndarray, sounded: np.ndarray) -> np.nd
 
 
 def _covariances(table: np.ndarray, places: np.ndarray, sounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the radial velocities at those points: from the profile, and from all else."""
+    """The covariances of the radial velocities at the points: from the profile, and from all else."""
     scaled = places / [_DEPARTURE_WIDTH, _DEPARTURE_WIDTH, _DEPARTURE_DEPTH]
     distances = np.sqrt(sum((axis[:, None] - axis) ** 2 for axis in scaled.T))
     alike, falling = table[:, EAST:UP] @ table[:, EAST:UP].T, _FALL_SPREAD**2 * np.outer(table[:, UP], table[:, UP])

@@ -9,7 +9,7 @@ _RAYS, _GATES = 2, 3  # to either side, in the window that a doubtful gate is co
 
 @jit
 def count_wraps(gates: np.ndarray, values: np.ndarray, back: np.ndarray, gaps: np.ndarray, edge: float) -> int:
-    """Of neighbours that lie beyond the edge on opposite sides, as they do along a fold."""
+    """Count the neighbours that lie beyond the edge on opposite sides, as they do along a fold."""
     wraps = 0
     for one in range(1, gates.size):
         if abs(values[one]) > edge:

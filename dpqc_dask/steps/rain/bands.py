@@ -23,7 +23,7 @@ def band_name(wavelength_m: float) -> str:
 
 @jit
 def band_of(wavelength_m: float) -> int:
-    """Its place in BANDS, or UNKNOWN, or OTHER."""
+    """The index of the wavelength's band in BANDS, or UNKNOWN, or OTHER."""
     for band in range(3):
         if EDGES_M[band + 1] < wavelength_m <= EDGES_M[band]:
             return band
@@ -70,7 +70,7 @@ def smoothed(values: np.ndarray, flags: np.ndarray, gate: int, half: int) -> flo
 
 @jit
 def usual_dr(dbz: float) -> float:
-    """Of rain: 0.3 dB up to 20 dBZ, 1 dB at 40 and 3 dB from 60."""
+    """The usual ZDR of rain: 0.3 dB up to 20 dBZ, 1 dB at 40 and 3 dB from 60."""
     return 0.3 + min(max(dbz - 20, 0.0), 40.0) ** 2 / 600
 
 

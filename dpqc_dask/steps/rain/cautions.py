@@ -21,7 +21,7 @@ def rain_cautions(settings: Any, wavelength_m: float, melting_level_m: float, is
     if math.isnan(wavelength_m) and is_dual_pol:
         found.append(
             "the band is not known, so RR is from Z alone and the other rain fields are missing; "
-            "--set radar.wavelength_cm=... gives it"
+            "give the wavelength with --set radar.wavelength_cm=..."
         )
     elif not band and not math.isnan(wavelength_m):
         return [*found, f"the rain steps are for S, C and X band, and were skipped at {100 * wavelength_m:.2g} cm"]

@@ -101,7 +101,7 @@ def _smooth(work: np.ndarray, first: int, stop: int, gate_km: float, memory: flo
 def _guess_losses(
     ph: np.ndarray, work: np.ndarray, first: int, stop: int, top: int, period: float, own: Any, band: int
 ) -> None:
-    """From a running mean of the phase, to start with."""
+    """A first guess of the attenuation, from a running mean of the phase."""
     level, lowest, rise, count = np.float64(ph[first]), np.inf, 0.0, 0
     z_rate, dr_rate = in_dr(own.z_db_per_deg[band], 2.0), in_dr(own.dr_db_per_deg[band], 2.0)
     for gate in range(first, stop):

@@ -19,7 +19,7 @@ _Two = tuple[float, float]
 _Four = tuple[float, float, float, float]
 _Five = tuple[float, float, float, float, float]
 _OWN = "by T-matrix scattering"
-_CUBIC = "a cubic in DR from the constant up"
+_CUBIC = "a cubic in DR (constant term first)"
 
 
 class RainTable(Switched):
@@ -42,7 +42,7 @@ class FittedKd(RainTable):
         f"the backscatter phase of rain, {_CUBIC}, {_OWN}",
     )
     spread: float = says(0.5, "how far KDP may differ from what Z and DR suggest, as a share of that", gt=0, le=10)
-    length_km: float = says(6.0, "the distance over which that difference persists", gt=0, le=1000)
+    length_km: float = says(6.0, "the distance over which a difference from the suggested KDP persists", gt=0, le=1000)
     min_rh: float = says(0.85, "the phase of gates with a lower RH is not used", ge=0, le=1)
 
 
@@ -63,20 +63,22 @@ class Attenuation(RainTable):
             (-0.002758, 0.0159, -0.004895, 0.001044),
             (0.007188, 0.01598, 0.001286, 3.397e-05),
         ),
-        "the same for DR",
+        f"the loss of DR for each degree of phase, {_CUBIC}, {_OWN}",
     )
-    max_db: float = says(60.0, "PA ends here", gt=0, le=100)
-    lost_db: float = says(10.0, "behind this much PA, a ray that has no more echo counts as lost", gt=0)
-    melting_depth_km: float = says(0.7, "of the melting layer, under the melting level; rain is below it", ge=0, le=5)
+    max_db: float = says(60.0, "the largest path attenuation that is corrected", gt=0, le=100)
+    lost_db: float = says(10.0, "after this much attenuation, a ray without further echo is flagged lost-signal", gt=0)
+    melting_depth_km: float = says(0.7, "how far the melting layer reaches below the melting level", ge=0, le=5)
 
 
 class RainRate(RainTable):
     """Adds the rain rate RR, and RM, the estimator that gave it."""
 
-    z_a: float = says(300.0, "z = a R^b (Fulton et al. 1998)", gt=0)
-    z_b: float = Field(default=1.4, gt=0)
-    kdp_a: ByBand = says((50.7, 29.7, 15.81), "R = a KDP^b (Bringi and Chandrasekar 2001; Figueras i Ventura 2012)")
-    kdp_b: ByBand = (0.85, 0.85, 0.7992)
+    z_a: float = says(300.0, "a in z = a R^b (Fulton et al. 1998)", gt=0)
+    z_b: float = says(1.4, "b in z = a R^b", gt=0)
+    kdp_a: ByBand = says(
+        (50.7, 29.7, 15.81), "a in R = a KDP^b (Bringi and Chandrasekar 2001; Figueras i Ventura 2012)"
+    )
+    kdp_b: ByBand = says((0.85, 0.85, 0.7992), "b in R = a KDP^b")
     from_z_dr: tuple[_Five, _Five, _Five] = says(
         (
             (-1.843, -0.4778, 0.05828, -0.00479, 0.8598),
@@ -91,16 +93,18 @@ class RainRate(RainTable):
             (1.858, -0.4796, 0.1431, -0.01672, 0.9501),
             (1.618, -0.371, 0.1032, -0.01459, 0.9582),
         ),
-        "the same with log10(KDP)",
+        f"log10(R): {_CUBIC}, then the factor of log10(KDP), {_OWN}",
     )
-    full_kdp: ByBand = says((0.3, 0.6, 1.0), "deg/km; from here on the phase alone counts, and under a sixth of it not")
+    full_kdp: ByBand = says(
+        (0.3, 0.6, 1.0), "deg/km; above this KC only estimators with KDP are used, and under a sixth of it none of them"
+    )
     use_dr: bool = says(True, "false for a radar whose DR is not calibrated")
-    hail_dbz: float = says(50.0, "from here on, echo that is too strong for its DR is hail")
+    hail_dbz: float = says(50.0, "echo of at least this counts as hail if it is too strong for its DR")
     max_dbz: float = says(53.0, "Z is cut to this in the estimators that use it (Fulton et al. 1998)")
-    max_mm_h: float = says(250.0, "in rain", gt=0)
-    hail_max_mm_h: float = says(150.0, "with hail", gt=0)
-    wet_snow_factor: float = says(0.6, "on R(Z) in melting snow (Giangrande and Ryzhkov 2008)", ge=0)
-    ice_factor: float = says(1.0, "on R(Z) above the melting level", ge=0)
+    max_mm_h: float = says(250.0, "the highest rate in rain", gt=0)
+    hail_max_mm_h: float = says(150.0, "the highest rate in hail", gt=0)
+    wet_snow_factor: float = says(0.6, "multiplies R(Z) in melting snow (Giangrande and Ryzhkov 2008)", ge=0)
+    ice_factor: float = says(1.0, "multiplies R(Z) above the melting level", ge=0)
 
 
 class DropSize(RainTable):
@@ -125,13 +129,15 @@ _Shapes = Annotated[tuple[tuple[float, Positive], ...], Field(min_length=10, max
 class Hydrometeors(RainTable):
     """Adds FH, the type of hydrometeor. Each list has the centre and half width of the ten types."""
 
-    dbz: _Shapes = MEMBERSHIPS["dbz"]
-    dr: _Shapes = MEMBERSHIPS["dr"]
-    kdp: _Shapes = says(MEMBERSHIPS["kdp"], "at S band; KC is scaled by the wavelength")
-    rh: _Shapes = MEMBERSHIPS["rh"]
-    celsius: _Shapes = MEMBERSHIPS["celsius"]
-    rain_widening: ByBand = says((1.0, 1.5, 1.2), "of DR and RH for rain and big drops, which resonate at C band")
-    lapse_rate: float = says(6.5, "K/km, from the melting level", gt=0, le=10)
+    dbz: _Shapes = says(MEMBERSHIPS["dbz"], "the reflectivity of each type")
+    dr: _Shapes = says(MEMBERSHIPS["dr"], "the ZDR of each type, dB")
+    kdp: _Shapes = says(MEMBERSHIPS["kdp"], "the KDP of each type at S band, deg/km; other bands are scaled")
+    rh: _Shapes = says(MEMBERSHIPS["rh"], "the rhoHV of each type")
+    celsius: _Shapes = says(MEMBERSHIPS["celsius"], "the temperature of each type")
+    rain_widening: ByBand = says(
+        (1.0, 1.5, 1.2), "widens the DR and RH of rain and big drops, which resonate at C band"
+    )
+    lapse_rate: float = says(6.5, "how fast the temperature falls with height, K/km", gt=0, le=10)
 
 
 TABLES: dict[str, type[RainTable]] = {
@@ -149,7 +155,7 @@ def table_of(settings: Any, key: str) -> RainTable:
 
 
 def is_wanted(settings: Any, key: str) -> bool:
-    """By its own switch, or by that of a step that needs it."""
+    """Whether a step is switched on, or is needed by one that is."""
     return any(table_of(settings, own).enabled for own in (key, *_NEEDED_BY.get(key, ())))
 
 
