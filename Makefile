@@ -3,7 +3,7 @@ VENV ?= .venv
 DATA ?= $(or $(DPQC_TEST_DATA),../shared/data)
 FORMATS := level2 sigmet uf odim cfradial
 
-.PHONY: demo test test-quick test-services services test-lowest lint benchmark compare
+.PHONY: demo test test-quick test-services services test-lowest lint docs benchmark compare
 
 # The simulated campaign needs nothing. Where the real test files are present, they are run too.
 demo: $(VENV)/.installed
@@ -37,6 +37,11 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+# The manual as a site. Any warning, such as for a broken link, fails the build.
+docs: $(VENV)/.installed-dev
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/docs
+	@echo 'Open build/docs/index.html'
 
 benchmark: $(VENV)/.installed-dev
 	$(VENV)/bin/python benchmarks/speed.py

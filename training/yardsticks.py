@@ -1,4 +1,4 @@
-"""The gates on which cleaning is scored, chosen from the measured fields. docs/auto.md defines them."""
+"""The gates on which cleaning is scored, chosen from the measured fields. docs/profiles.md defines them."""
 
 import numpy as np
 from scipy import ndimage

@@ -138,7 +138,7 @@ def test_overpasses_select_volumes_across_midnight(catalog, series, store, tmp_p
     [
         ("[[windows]]\nsettings.rh.mni = 1", r"windows\[0\]: unknown key 'rh.mni'"),
         ("[site_settings.SIMA]\ndr.min = 9", "site_settings.SIMA: dr: min 9"),
-        ("[site_settings.SIMC]\nrh.min = 0.5", "SIMC, which is none"),
+        ("[site_settings.SIMC]\nrh.min = 0.5", "SIMC, which is not among"),
         ("[[windows]]\nbegin = 1\nsettings = {}", r"windows\[0\].begin"),
         ('[[sources]]\nurl = "{sight}/*"', "did you mean 'site'"),
         ('[[windows]]\nstart = "02/03/2013"\nsettings = {}', "ambiguous"),

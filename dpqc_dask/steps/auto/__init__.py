@@ -1,4 +1,4 @@
-"""A learnt test that needs no sectors, soundings or calibration. docs/auto.md gives the method."""
+"""A trained classifier that needs no sectors, soundings or calibration. docs/auto.md gives the method."""
 
 import math
 from typing import Annotated, Any, Literal
