@@ -20,7 +20,7 @@ from support import real_file
 def keep(pattern, name=None):
     """With a palette, which makes a picture a third of the size."""
     (path,) = Path().glob(pattern)
-    picture = Image.open(path).convert("RGB").quantize(200, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    picture = Image.open(path).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
     picture.save(DOCS / "images" / (name or path.name), optimize=True)
 
 
