@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import xradar  # noqa: F401  (brings the engines)
+from xradar.io import FurunoBackendEntrypoint, GamicBackendEntrypoint
 
 from ..model.errors import DpqcError, ReadError
 from ..model.host import thread_warnings
@@ -26,6 +26,8 @@ from .limits import Allowance, check_shapes
 from .naming import chosen_names
 
 Names = Mapping[str, str]
+# By name, xarray would import every backend that is installed.
+_ENGINES = {"furuno": FurunoBackendEntrypoint, "gamic": GamicBackendEntrypoint}
 
 
 @contextmanager
@@ -106,8 +108,9 @@ def _reserve(shapes: list[tuple[int, int]], fields: int, allowance: Allowance) -
 def _add_sweeps(volume: Volume, data: bytes, name: str, count: int, custom: Names, with_gates: bool) -> None:
     with _on_disk(data, name) as path:
         for number in range(count):
-            group = {} if volume.source_format == "furuno" else {"group": f"sweep_{number}"}
-            node = xr.open_dataset(path, engine=volume.source_format, mask_and_scale=False, first_dim="time", **group)  # type: ignore[arg-type]
+            group: dict[str, Any] = {} if volume.source_format == "furuno" else {"group": f"sweep_{number}"}
+            engine = _ENGINES[volume.source_format]
+            node = xr.open_dataset(path, engine=engine, mask_and_scale=False, first_dim="time", **group)
             volume.latitude, volume.longitude, volume.altitude = (
                 typical(node[key].values) for key in ("latitude", "longitude", "altitude")
             )

@@ -90,7 +90,8 @@ def test_the_table_steers_a_run_as_it_is(tmp_path, store):
     dpqc("survey", *files, "-o", table, "-o", page, "--workers", 0)
     assert page.read_text().count("data:image/png") == 1
     done = dpqc("run", *files, "-o", store, "--calibration", table, "--soundings", table, "--workers", 0)
-    assert "warning" not in done.stderr
+    assert "too low" not in done.stderr
+    assert done.stderr.count("warning") == done.stderr.count("used at C band") == 1
     for stack in stacks_of(open_store(store)).values():
         assert stack["melting_level"] == pd.read_csv(table)["melting_level_m"][0]
     report(store, page)
