@@ -90,6 +90,15 @@ def test_the_commands_in_the_pages_have_only_options_that_exist():
         assert {word for word in arguments if word.startswith("-")} <= known, (name, arguments)
 
 
+def test_the_readmes_links_lead_somewhere():
+    """`make docs` checks those of the other pages."""
+    links = re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", (DOCS.parent / "README.md").read_text())
+    assert links
+    for path, anchor in links:
+        headings = re.findall(r"^#+ (.*)", (DOCS.parent / path).read_text(errors="replace"), re.MULTILINE)
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings)], path
+
+
 @pytest.mark.slow
 def test_the_examples_for_python_and_py_art_run(beside_demo):
     assert run_page("api.md")["summary"].processed == 9

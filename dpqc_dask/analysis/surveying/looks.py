@@ -41,7 +41,7 @@ class Look:
 
 
 def cells_in(sweep: Sweep, scan: Scan, dbz: np.ndarray, kept: np.ndarray) -> Cells:
-    """`kept` is what the learnt test takes for precipitation."""
+    """`kept` is what the auto classifier takes for precipitation."""
     from scipy.ndimage import convolve1d
 
     degrees, along = cells_of(sweep.azimuth, sweep.range)
