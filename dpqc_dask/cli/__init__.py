@@ -95,7 +95,8 @@ def main() -> None:
     try:
         app(prog_name="dpqc")
     except _Stopped as stopped:
-        tell("stopped; finished work is kept, and the same command goes on from there")
+        resumes = "" if "review" in sys.argv[1:3] else ", and the same command goes on from there"
+        tell(f"stopped; finished work is kept{resumes}")
         sys.exit(128 + stopped.args[0])
     except (UsageError, StoreError, AccessError) as error:
         tell(f"error: {error}")

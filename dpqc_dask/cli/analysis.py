@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from ..model.options import takes
+from ..model.text import counted
 from . import options as o
-from .output import counted, progress_bar, say, say_failures, say_table
+from .output import progress_bar, say, say_failures, say_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -46,10 +46,6 @@ def say_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text_colum
         say("  ".join(c.ljust(w) if n < text_columns else c.rjust(w) for n, (c, w) in enumerate(cells)).rstrip())
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def say_failures(failed: Mapping[str, str]) -> None:
     """List them, and end with status 1 if there are any."""
     for name, cause in list(failed.items())[:_SHOWN_FAILURES]:

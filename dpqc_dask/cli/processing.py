@@ -7,8 +7,9 @@ import typer
 
 from ..model.errors import UsageError
 from ..model.options import picked, takes
+from ..model.text import counted
 from . import options as o
-from .output import counted, progress_bar, say, say_failures, say_table
+from .output import progress_bar, say, say_failures, say_table
 from .reviewing import review_command
 
 if TYPE_CHECKING:

@@ -9,8 +9,9 @@ from typer import Argument, Option
 
 from ..model.errors import DpqcError, UsageError
 from ..model.options import takes
+from ..model.text import counted
 from . import options as o
-from .output import counted, progress_bar, say, say_failures
+from .output import progress_bar, say, say_failures
 
 if TYPE_CHECKING:
     from ..stacks.file_outputs import Outputs

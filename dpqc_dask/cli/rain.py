@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..model.options import takes
+from ..model.text import counted
 from . import options as o
-from .output import counted, progress_bar, say, say_failures, say_table
+from .output import progress_bar, say, say_failures, say_table
 
 if TYPE_CHECKING:
     from ..products.outputs import Made

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 import typer
 
 from ..model.options import takes
+from ..model.text import counted
 from . import options as o
-from .output import counted, progress_bar, say
+from .output import progress_bar, say
 
 
 @takes(o.Computing)

@@ -100,3 +100,7 @@ def is_fill(number: float, highest_real: float = 0.0) -> bool:
     if 0 <= number <= highest_real:
         return False
     return abs(number) >= 1e19 or _FILL.fullmatch(f"{abs(number):.10g}") is not None
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

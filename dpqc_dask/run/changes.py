@@ -11,6 +11,7 @@ from ..catalog.inputs import Campaign, plan_for
 from ..catalog.listing import Item
 from ..catalog.plan import Effective
 from ..files.storage import Folder
+from ..model.text import counted
 from ..settings import Settings
 from ..settings.model import plugin_values
 from ..settings.render import flattened, toml_value
@@ -51,11 +52,11 @@ def _settings_changes(store: Folder, ledger: Ledger, campaign: Campaign, items: 
             for key, change in _differences(*recorded[old], wanted[new]).items():
                 changes[key][change] += volumes
     lines = [
-        f"  {key}{next(iter(own)) if len(own) == 1 else ', by several values'}: {_volumes(own.total())}"
+        f"  {key}{next(iter(own)) if len(own) == 1 else ', by several values'}: {counted(own.total(), 'volume')}"
         for key, own in sorted(changes.items())
     ]
     return (
-        "\n".join([f"this run changes the settings of {_volumes(pairs.total())} in the store:", *lines])
+        "\n".join([f"this run changes the settings of {counted(pairs.total(), 'volume')} in the store:", *lines])
         if lines
         else ""
     )
@@ -101,7 +102,3 @@ def _told(value: Any) -> str:
     if isinstance(value, list) and (not value or isinstance(value[0], dict) or len(text) > _LONGEST_VALUE):
         return f"{len(value)} {'entry' if len(value) == 1 else 'entries'}"
     return text
-
-
-def _volumes(count: int) -> str:
-    return f"{count:,} volume{'s' * (count != 1)}"

@@ -10,6 +10,7 @@ import numpy as np
 from ..catalog.inputs import Campaign
 from ..model.echo_counts import echo_counts
 from ..model.flags import KEPT_ROW, SURE_FOLD, fold_warning, skip_warning, tests_in
+from ..model.text import counted
 from ..model.times import iso
 from ..steps.lost_rain import LEAST_KEPT
 from ..store.packed_volume import Row, fold_confidences, further_steps, skipped_sweeps
@@ -63,9 +64,11 @@ def cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
             "and the fields with dpqc explain"
         )
     for site, unsure in sorted(summary.unsure_folds.items()):
-        yield fold_warning(unsure.total(), f" of {len(unsure)} volumes of {site}, from {iso(min(unsure))} on")
+        yield fold_warning(
+            unsure.total(), f" of {counted(len(unsure), 'volume')} of {site}, from {iso(min(unsure))} on"
+        )
     for caution, sites in summary.cautions.items():
-        yield f"in {sites.total()} volumes of {', '.join(sorted(sites))}, {caution}"
+        yield f"in {counted(sites.total(), 'volume')} of {', '.join(sorted(sites))}, {caution}"
     if summary.edited:
         yield f"{summary.edited} volumes in the store were edited, and are left as they are; --force replaces them"
     if summary.without_sounding:

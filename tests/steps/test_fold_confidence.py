@@ -48,7 +48,7 @@ def test_echo_all_around_is_sure(tmp_path, store):
 
 def test_a_narrow_sector_is_flagged_on_every_path_and_a_sounding_settles_it(tmp_path, store):
     true = gale(source := tmp_path / "a.uf", slice(85, 95))
-    with pytest.warns(DpqcWarning, match="fold of VC is not sure in 2 sweeps of 1 volumes of SIMA"):
+    with pytest.warns(DpqcWarning, match="fold of VC is not sure in 2 sweeps of 1 volume of SIMA"):
         reprocess(source, store, ON, workers=0)
     stored = stack_of(store).compute()
     assert np.nanmin(abs(stored["VC"][0] - true)) > 15 and (stored[FOLD_CONFIDENCE] < SURE_FOLD).all()
