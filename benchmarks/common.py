@@ -1,5 +1,6 @@
 """What the benchmarks share: the real files, and timing by alternating runs."""
 
+import logging
 import os
 import statistics
 import sys
@@ -43,6 +44,7 @@ def show(measure, value, detail=""):
 def main(*parts):
     """Run the parts that the command line names, or all, each in a folder of its own."""
     warnings.simplefilter("ignore")
+    logging.getLogger("dpqc_dask").setLevel(logging.ERROR)
     named = {part.__name__: part for part in parts}
     if unknown := set(sys.argv[1:]) - named.keys():
         raise SystemExit(f"unknown part {unknown.pop()}; choose from {', '.join(named)}")

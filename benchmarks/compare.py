@@ -21,6 +21,7 @@ from common import real_file
 ROOT = Path(__file__).parents[1]
 FILES = {"Level II": "KLBB", "Sigmet": "cor-main", "UF": "MC3E_NPOL"}
 MEASURES = ("run", "run with auto", "apply_qc")
+SERIES = "series"  # in which the fixed cost of a run counts for little
 ROUNDS = 15
 
 
@@ -31,7 +32,7 @@ def serve(work):
     warnings.showwarning, trees = lambda *_: None, {}
     for line in sys.stdin:
         measure, prefix = line.strip().split(":")
-        path = real_file(prefix)
+        path = work.parent / SERIES if prefix == SERIES else real_file(prefix)
         if measure == "apply_qc" and prefix not in trees:
             trees = {prefix: dpqc_dask.read_volume(path)}
         try:
@@ -97,6 +98,8 @@ def compare(ours, theirs, measure, prefix):
 
 
 def main(commit):
+    from series import corozal_copies
+
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE)
     if archive.returncode:
         sys.exit(f"{commit} is no commit")
@@ -104,9 +107,11 @@ def main(commit):
         real_file(prefix)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
         files.extractall(work := Path(folder), filter="data")
+        corozal_copies(work / SERIES, 8)
         ours, theirs = Version(ROOT, work / "ours"), Version(work, work / "theirs")
         with ours.process, theirs.process:
             print(f"{'':26}ratio  quartiles     this tree {commit[:8]:>8}  stored gates")
+            print(f"{'run, 8 Sigmet volumes':26}{compare(ours, theirs, 'run', SERIES)}", flush=True)
             for measure in MEASURES:
                 for kind, prefix in FILES.items():
                     print(f"{measure + ', ' + kind:26}{compare(ours, theirs, measure, prefix)}", flush=True)

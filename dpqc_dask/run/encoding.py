@@ -14,7 +14,7 @@ from ..catalog.plan import Effective, Resolved
 from ..model.fields import FIELDS, field_bits, is_masked
 from ..model.first_compilation import compiling_in_turn
 from ..model.flags import FURTHER, MEASURES, ROWS
-from ..model.scratch import Scratch
+from ..model.scratch import reusing_memory
 from ..model.version import package_version
 from ..model.volume import Coded, Grid, Sparse, Sweep, Volume
 from ..read import REVISIONS
@@ -76,10 +76,9 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
     steps = {step.name: Further(step.origin, step.attrs) for step in settings.active_steps if step.is_further}
     packers, lowest = _packers(volume, effective.columns() | origin, steps), volume.lowest_ppi()
     late, lost = [step for step in settings.active_steps if step.run_on_volume], LostRain()
-    scratch = Scratch(max(sweep.rays * sweep.gates for sweep in volume.sweeps))
 
     def pack(sweep: Sweep, packer: _Packer) -> list[Verdict]:
-        with scratch.sweep():
+        with reusing_memory():
             verdict = judge_sweep(volume, sweep, effective)
         lost.add(verdict)
         packer.count(sweep, verdict, sweep is lowest)

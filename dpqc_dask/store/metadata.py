@@ -3,7 +3,8 @@
 import json
 import re
 from collections.abc import Collection, Iterator
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from ..files.storage import Folder
 from ..model.errors import DamageError, StoreError
@@ -36,6 +37,20 @@ def _root_attrs() -> dict[str, Any]:
     }
 
 
+class _Outline(NamedTuple):
+    attrs: Any
+    sites: tuple[str, ...]
+
+
+@lru_cache(1)
+def _outline(root: bytes | None) -> _Outline:
+    """A run looks at the root many times, and with many sites it has megabytes."""
+    node = parsed(root)
+    return _Outline(
+        node.get("attributes") if isinstance(node, dict) else None, tuple(filter(_SITE.fullmatch, members_of(node)))
+    )
+
+
 def exists(store: Folder) -> bool:
     """True for one of our stores, False where nothing is yet. Anything else is refused."""
     data = store.read(NODE)
@@ -46,8 +61,8 @@ def exists(store: Folder) -> bool:
             return False
         data = store.read(NODE)
     try:
-        version = json.loads(data or b"")["attributes"][FORMAT_KEY]
-    except (ValueError, KeyError, TypeError):
+        version = _outline(data).attrs[FORMAT_KEY]
+    except (KeyError, TypeError):
         if is_ours(store):
             raise DamageError(f"{store}/{NODE}", "it is missing" if data is None else "it is damaged") from None
         raise StoreError(f"{store} holds something that is not a dpqc store, and was left untouched") from None
@@ -80,8 +95,8 @@ def _root(nodes: dict[str, Any]) -> bytes:
     return as_json(group_metadata(_root_attrs(), _consolidated(nodes)))
 
 
-def _sites_in_root(store: Folder) -> list[str]:
-    return list(filter(_SITE.fullmatch, members_of(parsed(store.read(NODE)))))
+def _sites_in_root(store: Folder) -> tuple[str, ...]:
+    return _outline(store.read(NODE)).sites
 
 
 def site_names(store: Folder) -> list[str]:

@@ -14,41 +14,50 @@ from .layout import BULK, MISSING, TILE, bulk_array
 def _pack_ray(values: np.ndarray, flags: np.ndarray, mask: np.uint16, scale: np.float32, out: np.ndarray) -> bool:
     # Written without calls or branches, so that it compiles to vector instructions.
     top, missing, held = np.float32(32767), np.float32(MISSING), np.uint16(0)
-    any_shown = np.uint16(0)
-    for gate in range(flags.size):
-        any_shown = np.uint16(any_shown | np.uint16(flags[gate] & mask == 0))
-    count = values.size if any_shown else 0  # fetching values from memory is most of the cost
-    for gate in range(count):
+    for gate in range(values.size):
         scaled = values[gate] * scale
         known = (scaled == scaled) & (flags[gate] & mask == 0)
         scaled = top if scaled > top else scaled
         scaled = -top if scaled < -top else scaled
         out[gate] = np.int32(np.rint(scaled if known else missing))
         held = np.uint16(held | np.uint16(known))
-    for gate in range(out.size - count):
-        out[np.uint32(count + gate)] = MISSING
     return held != 0
 
 
 @jit
 def _pack_values(
-    values: np.ndarray, flags: np.ndarray, mask: int, scale: float, ray: int, gate: int, tile: np.ndarray
-) -> bool:
-    """Fill the tile whose corner is at that ray and gate; True if it holds any value."""
-    rays, gates = min(TILE[0], values.shape[0] - ray), min(TILE[1], values.shape[1] - gate)
+    values: np.ndarray, flags: np.ndarray, mask: int, scale: float, ray: int, gate: int, ends: np.ndarray,
+    tile: np.ndarray,
+) -> bool:  # fmt: skip
+    """Fill each row of the tile whose corner is at that ray and gate up to its end; True if it holds any value."""
     held = False
-    for row in range(rays):
-        span = slice(gate, gate + gates)
-        held |= _pack_ray(
-            values[ray + row][span], flags[ray + row][span], np.uint16(mask), np.float32(scale), tile[row]
-        )
-    tile[rays:] = MISSING
+    for row in range(ends.size):
+        if ends[row]:
+            span = slice(gate, gate + ends[row])
+            held |= _pack_ray(
+                values[ray + row][span], flags[ray + row][span], np.uint16(mask), np.float32(scale), tile[row]
+            )
     return held
 
 
 @jit
+def _kept_ends(flags: np.ndarray, ray: int, gate: int, ends: np.ndarray) -> bool:
+    """For each row of a tile, a place behind its last kept gate; True if there is any.
+
+    It is rounded up, so that the packing needs only vector instructions.
+    """
+    gates, found = min(TILE[1], flags.shape[1] - gate), False
+    for row in range(ends.size):
+        own, end = flags[ray + row][gate : gate + gates], np.int32(0)
+        for place in range(own.size):
+            end = max(end, np.int32(0 if own[place] else place + 1))
+        ends[row], found = min((end + 63) // 64 * 64, gates), found or end > 0
+    return found
+
+
+@jit
 def _pack_floats(values: np.ndarray, flags: np.ndarray, mask: int, ray: int, gate: int, tile: np.ndarray) -> bool:
-    """As `_pack_values`, for a further field."""
+    """Fill the whole tile from a further field; True if it holds any value."""
     rays, gates = min(TILE[0], values.shape[0] - ray), min(TILE[1], values.shape[1] - gate)
     held, bits = np.uint16(0), np.uint16(mask)
     for row in range(rays):
@@ -63,18 +72,18 @@ def _pack_floats(values: np.ndarray, flags: np.ndarray, mask: int, ray: int, gat
 
 
 @jit
-def _pack_bits(bits: np.ndarray, fill: int, ray: int, gate: int, tile: np.ndarray) -> tuple[bool, bool]:
-    """As `_pack_values`, for flags. Also tells whether any of them is 0."""
+def _pack_bits(bits: np.ndarray, fill: int, ray: int, gate: int, tile: np.ndarray) -> bool:
+    """The same for flags."""
     rays, gates = min(TILE[0], bits.shape[0] - ray), min(TILE[1], bits.shape[1] - gate)
-    blank, differs, lowest = np.uint16(fill), np.uint16(0), np.uint16(0xFFFF)
+    blank, differs = np.uint16(fill), np.uint16(0)
     for row in range(rays):
         own, out = bits[ray + row][gate : gate + gates], tile[row]
         for place in range(own.size):
             out[place] = own[place]
-            differs, lowest = np.uint16(differs | (own[place] ^ blank)), min(lowest, own[place])
+            differs = np.uint16(differs | (own[place] ^ blank))
         out[gates:] = blank
     tile[rays:] = blank
-    return differs != 0, lowest == 0
+    return differs != 0
 
 
 def _corners(shape: Index) -> list[tuple[int, int]]:
@@ -88,11 +97,15 @@ def pack_sweep(
 
     `fields` has the masks of further tests too, and `marks` the flags to store. `flags` mask the fields.
     """
-    values_tile, flags_tile = np.empty(TILE, "<i2"), np.empty(TILE, "<u2")
+    masked_tile, unmasked_tile, flags_tile = np.empty(TILE, "<i2"), np.empty(TILE, "<i2"), np.empty(TILE, "<u2")
     floats_tile = np.empty(TILE, "<f4")
     for ray, gate in _corners(flags.shape):
         place, window = (ray // TILE[0], gate // TILE[1]), np.s_[ray : ray + TILE[0], gate : gate + TILE[1]]
-        any_kept = _pack_bits(flags, 0, ray, gate, flags_tile)[1]
+        rays, gates = flags[window].shape
+        kept_ends, all_ends = np.empty(rays, np.int64), np.full(rays, gates)
+        if any_kept := _kept_ends(flags, ray, gate, kept_ends):
+            masked_tile.fill(MISSING)  # once, since all masked fields fill the same places
+        unmasked_tile[rays:] = unmasked_tile[:, gates:] = MISSING
         for name, values in fields.items():
             if name not in FIELDS and values.dtype == np.float32:
                 mask = 0xFFFF if is_masked(name) else 0
@@ -108,9 +121,9 @@ def pack_sweep(
                     yield name, place, encode(padded)
                 continue
             field = FIELDS[name]
-            mask = 0xFFFF if field.masked else 0
-            if (any_kept or not mask) and _pack_values(values, flags, mask, 1 / field.step, ray, gate, values_tile):
-                yield name, place, encode(values_tile)
+            mask, ends, tile = (0xFFFF, kept_ends, masked_tile) if field.masked else (0, all_ends, unmasked_tile)
+            if (any_kept or not mask) and _pack_values(values, flags, mask, 1 / field.step, ray, gate, ends, tile):
+                yield name, place, encode(tile)
         for name, bits in marks.items():
-            if _pack_bits(bits, BULK[name].fill, ray, gate, flags_tile)[0]:
+            if _pack_bits(bits, BULK[name].fill, ray, gate, flags_tile):
                 yield name, place, encode(flags_tile)
