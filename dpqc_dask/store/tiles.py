@@ -51,7 +51,7 @@ def _kept_ends(flags: np.ndarray, ray: int, gate: int, ends: np.ndarray) -> bool
         own, end = flags[ray + row][gate : gate + gates], np.int32(0)
         for place in range(own.size):
             end = max(end, np.int32(0 if own[place] else place + 1))
-        ends[row], found = min((end + 63) // 64 * 64, gates), found or end > 0
+        ends[row], found = min((end + 63) // 64 * 64, gates), found or bool(end)
     return found
 
 
