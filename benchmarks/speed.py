@@ -31,7 +31,8 @@ def volume(work):
     from dpqc_dask.steps.scan import Scan
 
     def run(prefix, settings=None):
-        return lambda: reprocess(real_file(prefix), work / f"{prefix}.zarr", settings, workers=0, force=True)
+        store = work / f"{prefix}{settings.profile if settings else ''}.zarr"
+        return lambda: reprocess(real_file(prefix), store, settings, workers=0, force=True)
 
     def compare(measure, ours, theirs, rounds=7):
         value, detail = ratio(ours, theirs, rounds)
@@ -60,7 +61,9 @@ def volume(work):
     show("KLBB: store against source", sum(path.stat().st_size for path in files) / klbb.stat().st_size)
     show("KLBB: objects per volume", objects_per_volume(work / "KLBB.zarr"))
     run("SUR210819000227", Settings(profile="enhanced"))()
-    show("Surgavere, all fields, enhanced: objects per volume", objects_per_volume(work / "SUR210819000227.zarr"))
+    show(
+        "Surgavere, all fields, enhanced: objects per volume", objects_per_volume(work / "SUR210819000227enhanced.zarr")
+    )
 
     def export():
         export_uf(work / "KLBB.zarr", work / "uf", compress=False, force=True, workers=0)

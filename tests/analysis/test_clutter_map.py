@@ -111,7 +111,7 @@ def test_a_single_elevation_shows_its_shadow_too(tmp_path):
 
 
 def test_too_few_volumes_or_a_radar_that_moved_give_no_map(tmp_path):
-    with pytest.warns(DpqcWarning, match="takes 3 volumes"), pytest.raises(UsageError, match=r"map\.nc is not written"):
+    with pytest.warns(DpqcWarning, match="needs 3 volumes"), pytest.raises(UsageError, match=r"map\.nc is not written"):
         surveyed(tmp_path, scene(0), scene(1))
     with pytest.warns(DpqcWarning, match="since it moved"), pytest.raises(UsageError):
         surveyed(tmp_path, scene(0), scene(1), replace(scene(2), latitude=10.0))
