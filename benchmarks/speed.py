@@ -218,7 +218,7 @@ def rerun(work):
 
 
 @contextmanager
-def server_with_volumes(work):
+def server_with_volumes(work, count=60):
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from s3_server import running
     from series import corozal_copies
@@ -227,22 +227,22 @@ def server_with_volumes(work):
         os.environ.update(server.environment)
         system = server.filesystem()
         system.mkdir("bench")
-        system.pipe({f"bench/in/{path.name}": path.read_bytes() for path in corozal_copies(work / "s3", 60)})
+        system.pipe(
+            {f"bench/in/{path.name}": path.read_bytes() for path in corozal_copies(work / f"s3-{count}", count)}
+        )
         yield server
 
 
 def s3(work):
-    with server_with_volumes(work) as server:
-        seconds = {0: [], 0.05: []}
-        for attempt, latency in enumerate((0, 0.05, 0, 0.05)):
-            server.control(latency=latency)
-            seconds[latency].append(
-                watched(*DPQC, "run", "s3://bench/in", "-o", f"s3://bench/{attempt}.zarr", "--workers", 1)[0]
-            )
-        count = len(server.control())
-    quick, slow = (statistics.mean(times) for times in seconds.values())
-    detail = f"{slow:.1f} s / {quick:.1f} s; {count} requests would wait {count * 0.05:.0f} s one by one"
-    print(f"{'60 volumes S3 to S3: 50 ms latency against none':<58} {slow / quick:>9.3g}  {detail}")
+    for volumes, latencies in ((60, (0, 0.05, 0, 0.05)), (300, (0, 0.05))):
+        with server_with_volumes(work, volumes) as server:
+            seconds = {0: [], 0.05: []}
+            for attempt, latency in enumerate(latencies):
+                server.control(latency=latency)
+                store = f"s3://bench/{attempt}.zarr"
+                seconds[latency].append(watched(*DPQC, "run", "s3://bench/in", "-o", store, "--workers", 1)[0])
+        quick, slow = (statistics.mean(times) for times in seconds.values())
+        show(f"{volumes} volumes S3 to S3: 50 ms latency against none", slow / quick, f"{slow:.1f} s / {quick:.1f} s")
 
 
 def requests(work):
