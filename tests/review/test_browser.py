@@ -2,7 +2,6 @@
 
 import math
 import os
-import shutil
 import tomllib
 
 import numpy as np
@@ -106,11 +105,13 @@ def test_the_demos_spike_is_found_drawn_saved_redone_and_undone(page, tmp_path):
 
 def test_keys_zoom_bookmarks_odd_names_and_a_lost_source(page, tmp_path, store):
     radar = write_series(tmp_path / "radar", 2)
+    first_file = min(radar.iterdir())
     write_uf(radar / f"{MARKUP}.uf", small_volume(START.replace(minute=10)))
     (radar / f"broken {MARKUP}.uf").write_bytes(b"nothing of use")
     rhi, _ = simulate_volume(RADARS[0], START.replace(minute=15), rhi_azimuth=40.0, rays=60, gates=300)
     (radar / "rhi.uf").write_bytes(encode_uf(rhi, list(rhi.sweeps[0].fields)))
     dpqc("run", radar, "-o", store, "--workers", "0", status=1)
+    first_file.unlink()  # before the review starts, which may read it ahead at any moment
     with served(store, "--read-only") as address:
         page.goto(address)
         shown(page, "SIMA 2013-05-20T12:00:00Z 0")
@@ -146,8 +147,7 @@ def test_keys_zoom_bookmarks_odd_names_and_a_lost_source(page, tmp_path, store):
         says(page, "#effect", "There is no PPI")
         assert float(page.get_by_label("Elevation ° from").input_value()) == pytest.approx(3.1, abs=0.4)
 
-        shutil.rmtree(radar)
-        for _ in range(3):  # to a volume that has not been read ahead
+        for _ in range(3):
             page.keyboard.press("ArrowLeft")
         shown(page, "SIMA 2013-05-20T12:00:00Z 1")
         assert "no such file" in says(page, "#problem", "cannot be tried")
