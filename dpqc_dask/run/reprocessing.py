@@ -8,6 +8,7 @@ from ..catalog.inputs import Campaign, Inputs, Request, gather
 from ..catalog.reviews import add_reviews, adopt
 from ..files.storage import Folder, Options, PathLike
 from ..model.options import picked, takes
+from ..model.text import counted
 from ..settings import Settings
 from ..store import metadata
 from ..workers.clusters import Compute
@@ -163,4 +164,4 @@ def _run(
 
 def use_reviews(store: Folder, campaign: Campaign, review: PathLike | bool) -> None:
     for location, windows in add_reviews(store, campaign.plans, review).items():
-        log.info(f"using {windows} reviewed window{'s' * (windows > 1)} from {location}; --no-review leaves them out")
+        log.info(f"using {counted(windows, 'reviewed window')} from {location}; --no-review leaves them out")

@@ -13,6 +13,7 @@ from . import sd as sd_step
 from . import thresholds
 from . import unfold as unfold_step
 from .beam import gates_below
+from .gates import end_without
 from .kd import half_slope
 from .kernel import OUT, Bits, Kernel, Number, RayFlags, RayValues, Record, Switch
 from .scan import Verdict, choose
@@ -82,18 +83,9 @@ def _blank(unfolded: np.ndarray, sd: np.ndarray, kd: np.ndarray) -> None:
 
 
 @jit
-def _end_without(flags: np.ndarray, bits: int) -> int:
-    """The end of the last gate that has none of these bits. As a maximum, since that uses vector instructions."""
-    end = np.int32(0)
-    for gate in range(flags.size):
-        end = max(end, np.int32(0 if flags[gate] & bits else gate + 1))
-    return int(end)
-
-
-@jit
 def _survivors(flags: np.ndarray, gates: np.ndarray) -> np.ndarray:
     count = np.uint32(0)
-    for gate in range(_end_without(flags, BEFORE_PHASE)):
+    for gate in range(end_without(flags, BEFORE_PHASE)):
         gates[count] = gate
         count += np.uint32(flags[gate] & BEFORE_PHASE == 0)
     return gates[:count]
@@ -124,7 +116,7 @@ def judge_ray(
     start_flags(echo, cz, limits.cz, flags)
     if not flags_only:
         _blank(unfolded, sd, kd)
-    end = _end_without(flags, NO_ECHO)
+    end = end_without(flags, NO_ECHO)
     if not end:
         return
 

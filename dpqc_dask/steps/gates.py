@@ -29,11 +29,18 @@ def has_data(values: SweepValues, out: Annotated[np.ndarray, Core("b1"), OUT]) -
     out[0] = holds_any(values.ravel())
 
 
-@Kernel
-def keep_passed(values: RayValues, flags: RayFlags, out: Annotated[RayValues, OUT]) -> None:
+@jit
+def end_without(flags: np.ndarray, bits: int) -> int:
+    """The end of the last gate that has none of these bits. As a maximum, since that uses vector instructions."""
     end = np.int32(0)
     for gate in range(flags.size):
-        end = max(end, np.int32(0 if flags[gate] else gate + 1))
+        end = max(end, np.int32(0 if flags[gate] & bits else gate + 1))
+    return int(end)
+
+
+@Kernel
+def keep_passed(values: RayValues, flags: RayFlags, out: Annotated[RayValues, OUT]) -> None:
+    end = end_without(flags, 0xFFFF)
     for gate in range(np.uint32(end)):  # fetching the values is half of the cost
         out[gate] = np.float32(np.nan) if flags[gate] else values[gate]
     out[end:] = np.nan

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model.compiled import jit
 from ..model.fields import FIELDS, is_masked
+from ..steps.gates import end_without
 from .chunks import Index, encode
 from .layout import BULK, MISSING, TILE, bulk_array
 
@@ -48,9 +49,7 @@ def _kept_ends(flags: np.ndarray, ray: int, gate: int, ends: np.ndarray) -> bool
     """
     gates, found = min(TILE[1], flags.shape[1] - gate), False
     for row in range(ends.size):
-        own, end = flags[ray + row][gate : gate + gates], np.int32(0)
-        for place in range(own.size):
-            end = max(end, np.int32(0 if own[place] else place + 1))
+        end = end_without(flags[ray + row][gate : gate + gates], 0xFFFF)
         ends[row], found = min((end + 63) // 64 * 64, gates), found or bool(end)
     return found
 
