@@ -155,13 +155,16 @@ class StackWriter:
             rows = [(slot % BLOCK, row) for slot, row in self.written.items() if slot // BLOCK == block]
             places = [place for place, _ in rows]
             for name, column in columns.items():
+                # Noted before it changes, or a repeat after an interrupt would take the new values for the stored.
+                was_saved = (name, block) not in self._unsaved
+                self._unsaved.add((name, block))
                 before, column[places] = column[places], COLUMNS[name].fill
                 for place, row in rows:
                     if row:
                         column[(place, slice(row["n_sweeps"])) if "sweep" in COLUMNS[name].dims else place] = row[name]
                 same = np.array_equal(before, column[places], equal_nan=column.dtype.kind == "f")
-                if not same or block in new_blocks or name in old.lacks or sizes != old.sizes:
-                    self._unsaved.add((name, block))
+                if was_saved and same and block not in new_blocks and name not in old.lacks and sizes == old.sizes:
+                    self._unsaved.remove((name, block))
         objects = {growth_mark(old, block): b"" for block in new_blocks}
         objects |= {} if old.sizes["time"] else range_object(old)
         for name, block in self._unsaved:

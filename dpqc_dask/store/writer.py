@@ -31,6 +31,7 @@ class SiteWriter:
         self._hiding: dict[Grid, set[int]] = {}
         self._unsaved_undos: list[Undo] = []
         self._obsolete: list[str] = []  # shards that go once the next commit is done
+        self._open_commits = 0  # stays raised by one that is cut short, whose repeat may not tidy up all
         undos = read_undos(store, site)
         if [undo for undo in undos if self._restore(undo)]:
             self.commit()
@@ -233,6 +234,7 @@ class SiteWriter:
                 writer.rest()
         if not changed:
             return
+        self._open_commits += 1
         columns: dict[str, bytes] = {}
         grown = {}
         for writer in changed:
@@ -259,8 +261,10 @@ class SiteWriter:
         if not any(writer.held for writer in self.stacks.values()) and any(undo.row["damage"] for undo in done):
             folder = damaged_folder(self.site)
             self.fence.delete(f"{folder}/{name}" for name in (self.store / folder).names())
+        self._open_commits -= 1
 
     @property
     def needs_clearing_up(self) -> bool:
-        """Whether shards may lie about that no finished volume owns."""
-        return bool(self.undos) or any(writer.written or writer.has_unfinished for writer in self.stacks.values())
+        """Whether shards or marks may lie about that no finished volume owns."""
+        unfinished = any(writer.written or writer.has_unfinished for writer in self.stacks.values())
+        return bool(unfinished or self.undos or self._obsolete or self._open_commits)
