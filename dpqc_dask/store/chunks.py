@@ -5,13 +5,15 @@ it reads what this writes.
 """
 
 import math
+import threading
 from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any
 
 import google_crc32c
 import numpy as np
-from numcodecs import VLenUTF8, zstd
+import zstandard
+from numcodecs import VLenUTF8
 
 from ..files.storage import Folder
 from ..model.errors import DamageError, StoreError
@@ -21,6 +23,17 @@ Index = tuple[int, ...]
 Tiles = Mapping[Index, bytes]  # encoded inner chunks, by their place in the volume
 ABSENT = np.iinfo(np.uint64).max
 _ID_BYTES = 8
+
+
+class _Zstd(threading.local):
+    """A context for each thread. numcodecs makes one for each chunk, and takes a third longer."""
+
+    def __init__(self) -> None:
+        self.compress = zstandard.ZstdCompressor(level=1).compress
+        self.decompress = zstandard.ZstdDecompressor().decompress
+
+
+_zstd = _Zstd()
 
 
 def _with_checksum(data: bytes) -> bytes:
@@ -35,11 +48,11 @@ def _verified(data: bytes, key: str) -> bytes:
 
 def encode(values: np.ndarray) -> bytes:
     plain = VLenUTF8().encode(values.ravel()) if values.dtype == object else np.ascontiguousarray(values)
-    return _with_checksum(zstd.compress(plain, 1))
+    return _with_checksum(_zstd.compress(plain))
 
 
 def decode(data: bytes, array: Array, shape: Index, key: str) -> np.ndarray:
-    plain = zstd.decompress(_verified(data, key))
+    plain = _zstd.decompress(_verified(data, key))
     if array.dtype == "string":
         # Most volumes share their settings, which would otherwise fill the memory.
         shared: dict[str, str] = {}
