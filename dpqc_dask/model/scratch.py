@@ -38,6 +38,12 @@ def _next_block() -> np.ndarray:
     return free[-free.ctypes.data % _LINE :]
 
 
+def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
+    """Starting on a line of the cache, or each of the widest vectors would lie across two."""
+    memory = np.zeros(size * np.dtype(dtype).itemsize + _LINE, np.uint8)
+    return memory[-memory.ctypes.data % _LINE :][: memory.size - _LINE].view(dtype)
+
+
 def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """As `np.empty`."""
     free, size = getattr(_ACTIVE, "free", None), math.prod(shape) * np.dtype(dtype).itemsize

@@ -1,7 +1,5 @@
 """The small tables of what each test removed."""
 
-import math
-
 import numpy as np
 
 from ..model.compiled import jit
@@ -10,6 +8,7 @@ from ..model.volume import Sweep
 from .scan import Verdict
 
 RAIN_CAP_DBZ = 53.0
+_LOG_10, _LOG_300 = np.log(10), np.log(300)
 _FIRST, _FAILED, _ONLY, _HEAVY = range(4)
 
 
@@ -49,8 +48,9 @@ def rain_weights(verdict: Verdict, sweep: Sweep) -> tuple[np.ndarray, np.ndarray
     area = np.maximum(sweep.range.astype(float), 0) * sweep.grid.gate_spacing * ray_width / 1e6
     cz = verdict.fields["CZ"].values.ravel()
     gates = np.flatnonzero(cz == cz)
-    dbz = np.minimum(cz[gates].astype(float), RAIN_CAP_DBZ)
-    return gates, np.exp((dbz * np.log(10) / 10 - np.log(300)) / 1.4) * area[gates % sweep.gates]  # Z = 300 R^1.4
+    powers, areas = np.empty((2, gates.size))
+    _rain_powers(cz, gates, area, powers, areas)
+    return gates, np.exp(powers, out=powers) * areas
 
 
 def sum_rain(verdict: Verdict, weights: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -74,9 +74,18 @@ def count_further(verdict: Verdict, name: str, weights: tuple[np.ndarray, np.nda
 
 
 @jit
+def _rain_powers(cz: np.ndarray, gates: np.ndarray, area: np.ndarray, powers: np.ndarray, areas: np.ndarray) -> None:
+    """The logarithm of the rate by Z = 300 R^1.4, and the area, of each of those gates."""
+    for place in range(gates.size):
+        powers[place], areas[place] = cz[gates[place]], area[np.uint32(gates[place]) % np.uint32(area.size)]
+    for place in range(gates.size):
+        powers[place] = (min(powers[place], RAIN_CAP_DBZ) * _LOG_10 / 10 - _LOG_300) / 1.4
+
+
+@jit
 def _row(flag: int) -> int:
     bits = np.int64(flag) | 1 << KEPT_ROW
-    return math.frexp(bits & -bits)[1] - 1  # the place of the lowest bit
+    return int(np.float32(bits & -bits).view(np.int32) >> 23) - 127  # the place of the lowest bit, as an exponent
 
 
 @jit

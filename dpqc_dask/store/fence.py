@@ -8,7 +8,7 @@ import errno
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -97,12 +97,15 @@ class Fence:
     def delete(self, keys: Iterable[str]) -> None:
         self.move(dict.fromkeys(keys))
 
-    def move(self, targets: Mapping[str, str | None]) -> None:
-        """To another key, or with None away. An object that is not there is passed over."""
+    def move(self, targets: Mapping[str, str | None], rewritten: Collection[str] = ()) -> None:
+        """To another key, or with None away. An object that is not there is passed over.
+
+        The keys that are `rewritten` next may keep their objects until then.
+        """
         if not targets:
             return
         if not self.store.remote:
-            self._on_disk(lambda: self._rename(targets))
+            self._on_disk(lambda: self._rename(targets, rewritten))
             return
         if kept := [key for key in targets if targets[key]]:
             self.check()
@@ -112,7 +115,7 @@ class Fence:
         for key in targets:
             self._tags.pop(key, None)
 
-    def _rename(self, targets: Mapping[str, str | None]) -> None:
+    def _rename(self, targets: Mapping[str, str | None], rewritten: Collection[str]) -> None:
         changed: set[str] = set()
         for folder in {os.path.dirname(f"{self.store.url}/{key}") for key in targets}:
             disk.revalidate(folder)  # or a shard that another machine has just written would be passed over
@@ -138,7 +141,7 @@ class Fence:
         disk.flush(changed)
         changed = set()
         for key in targets:
-            if status_of(path := f"{self.store.url}/{key}", follow_links=False):
+            if key not in rewritten and status_of(path := f"{self.store.url}/{key}", follow_links=False):
                 try:
                     os.rename(path, passage := f"{self._own_folder}/.{uuid.uuid4().hex[:12]}.tmp")
                 except OSError as error:

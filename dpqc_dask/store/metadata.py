@@ -120,10 +120,16 @@ def finished_in(stack: Folder, block: int) -> list[int]:
     return [block * BLOCK + place for place, mark in enumerate(marks) if mark]
 
 
+@lru_cache(1)
+def _members(site: bytes) -> Any:
+    """A run reads the same bytes several times in a row. The nodes are shared, so nothing may change them."""
+    return json.loads(site)["consolidated_metadata"]["metadata"]
+
+
 def _site_nodes(store: Folder, site: str) -> dict[str, Any] | None:
     data = store.read(f"{site}/{NODE}")
     try:
-        return None if data is None else dict(json.loads(data)["consolidated_metadata"]["metadata"])
+        return None if data is None else dict(_members(data))
     except (ValueError, KeyError, TypeError):
         raise DamageError(f"{store}/{site}/{NODE}", "it is damaged, or was rewritten by another program") from None
 

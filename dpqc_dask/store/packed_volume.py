@@ -170,18 +170,19 @@ def shard_keys(row: Row, slot: int) -> dict[str, tuple[str, Index]]:
 
 def write_shards(fence: Fence, volumes: list[tuple[PackedVolume, list[Slot]]]) -> None:
     """Write the shards of volumes of one site. They are flushed together, and are durable on return."""
-    slots = [slot for _, own in volumes for slot in own]
-    backups = {key: kept for slot in slots for key, kept in slot.backups.items()}
-    # A backup that exists is from an earlier try, after which the shard in place may already be the new one.
-    saved = fence.store.present(backups.values())
-    fence.move(
-        dict.fromkeys(key for slot in slots for key in slot.leftovers)
-        | {key: None if kept in saved else kept for key, kept in backups.items()}
-    )
     shards = {}
     for volume, own in volumes:
         assert volume.tiles is not None
         for part, arrays, slot in zip(volume.parts, volume.tiles, own, strict=True):
             for key, (name, cell) in shard_keys(part.row, slot.index).items():
                 shards[f"{slot.path}/{key}"] = build_shard(bulk_array(name), cell, arrays[name], part.row["content_id"])
+    slots = [slot for _, own in volumes for slot in own]
+    backups = {key: kept for slot in slots for key, kept in slot.backups.items()}
+    # A backup that exists is from an earlier try, after which the shard in place may already be the new one.
+    saved = fence.store.present(backups.values())
+    fence.move(
+        dict.fromkeys(key for slot in slots for key in slot.leftovers)
+        | {key: None if kept in saved else kept for key, kept in backups.items()},
+        rewritten=shards,
+    )
     fence.write(shards, new=True)

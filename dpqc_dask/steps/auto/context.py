@@ -18,42 +18,39 @@ def in_context(
     `places` count the rays in order of angle, and `follows` says if one lies right beside the one before it.
     `sizes` are shares of a full patch.
     """
-    places, cells = places[rows], cells[rows]
-    grid = np.full((follows.size + 1, cells.max(initial=0) + 3), -1, np.int32)  # the last ray is empty
-    grid[places, cells + 1] = parents = np.arange(rows.size)
-    means, bounded = np.empty(rows.size, np.float32), odds[rows].clip(-SUREST, SUREST)
-    _weigh(bounded, places, cells, sizes[rows], follows, grid, parents, np.zeros(rows.size), means)
-    return means
+    places, cells, count = places[rows], cells[rows], follows.size
+    grid = np.full((count + 1, cells.max(initial=0) + 3), rows.size, np.int32)  # the last ray is empty
+    ring = np.arange(-1, count + 1) % count
+    before, after = np.where(follows, ring[:-2], count), np.where(follows[ring[2:]], ring[2:], count)
+    means, bounded = np.empty(rows.size + 1, np.float32), np.append(odds[rows].clip(-SUREST, SUREST), np.float32(0))
+    _weigh(bounded, places, cells, sizes[rows], before, after, grid, np.arange(rows.size), np.zeros(rows.size), means)
+    return means[:-1]
 
 
 @jit
 def _weigh(
-    bounded: np.ndarray, places: np.ndarray, cells: np.ndarray, sizes: np.ndarray, follows: np.ndarray,
-    grid: np.ndarray, parents: np.ndarray, patches: np.ndarray, means: np.ndarray,
+    bounded: np.ndarray, places: np.ndarray, cells: np.ndarray, sizes: np.ndarray, before: np.ndarray,
+    after: np.ndarray, grid: np.ndarray, parents: np.ndarray, patches: np.ndarray, means: np.ndarray,
 ) -> None:  # fmt: skip
-    count = follows.size
-    for own in range(means.size):
-        place, after = places[own], (places[own] + 1) % count
+    """`bounded` and `means` have a last element, which stands for an empty cell and spares a branch."""
+    empty = cells.size
+    for own in range(empty):
+        grid[places[own], cells[own] + 1] = own
+    for own in range(empty):
         total, members = np.float32(0), 0
-        for ray in (
-            (place - 1) % count if follows[place] else count,
-            np.int64(place),
-            after if follows[after] else count,
-        ):
-            for cell in range(cells[own], cells[own] + 3):
-                if grid[ray, cell] >= 0:
-                    total, members = total + bounded[grid[ray, cell]], members + 1
+        for ray in (before[places[own]], np.int64(places[own]), after[places[own]]):
+            for step in range(3):
+                other = np.uint32(grid[np.uint32(ray), np.uint32(cells[own] + step)])
+                total, members = total + bounded[other], members + (other != empty)
         means[own] = total / members
-    for own in range(means.size):
+    means[empty] = JOINING
+    for own in range(empty):
         if means[own] > JOINING:
-            place = places[own]
-            for other in (
-                grid[place, cells[own]],
-                grid[(place - 1) % count if follows[place] else count, cells[own] + 1],
-            ):
-                if other >= 0 and means[other] > JOINING:
-                    parents[root(parents, own)] = root(parents, other)
-    for own in range(means.size):
-        patches[root(parents, own)] += sizes[own]
-    for own in range(means.size):
-        means[own] -= SPECK_PENALTY * (1 - min(patches[root(parents, own)], 1) * (means[own] > JOINING))
+            for other in (grid[places[own], cells[own]], grid[before[places[own]], cells[own] + 1]):
+                if means[other] > JOINING:
+                    parents[root(parents, own)] = root(parents, np.int64(other))
+    for own in range(empty):
+        parents[own] = root(parents, own)
+        patches[parents[own]] += sizes[own]
+    for own in range(empty):
+        means[own] -= SPECK_PENALTY * (1 - min(patches[parents[own]], 1) * (means[own] > JOINING))

@@ -11,7 +11,7 @@ import numpy as np
 from ...model import scratch
 from ...model.compiled import jit
 from ..across import ring_of
-from ..beam import count_below, height_km
+from ..beam import height_km
 
 CELL_M = 1000.0
 LAG_M = 250.0  # textures compare gates this far apart, where the grid allows
@@ -25,13 +25,16 @@ BOXES = ((0.0, 0.0), (1.0, 1.0), (2.5, 4.0), (8.0, 15.0))
 ECHO, STRONG, WEIGHT, Z_PAIRS, HAS_RH, PH_PAIRS, DR_PAIRS, HAS_VR = range(8)
 Z, HEAVY, Z_ALONG, Z_ACROSS, STILL, VR_ALONG, RH_GAP, PURE, RH_ALONG, PH_ALONG, DR_ALONG, DR = range(8, 20)
 SUMS = 20
+PAIRS = SUMS // 2
 # Each mean, as its sum and the sum that it is divided by.
 MEANS = (
     (Z, WEIGHT), (HEAVY, WEIGHT), (Z_PAIRS, WEIGHT), (Z_ALONG, Z_PAIRS), (Z_ACROSS, WEIGHT), (HAS_VR, WEIGHT),
     (STILL, HAS_VR), (VR_ALONG, HAS_VR), (HAS_RH, WEIGHT), (RH_GAP, HAS_RH), (PURE, HAS_RH), (RH_ALONG, HAS_RH),
     (PH_ALONG, PH_PAIRS), (DR_ALONG, DR_PAIRS), (DR, DR_PAIRS),
 )  # fmt: skip
-PER_BOX = 2 + len(MEANS)
+_RATIOS = np.array([(ECHO, ECHO), (STRONG, STRONG), *MEANS])  # the first two are divided by the box's area instead
+PER_BOX = len(_RATIOS)
+_AT_A_TIME = 192  # cells, whose sums fit into the fastest cache
 FEATURES = len(BOXES) * PER_BOX + 9
 HEIGHT, RANGE, PEAK, SIGNAL, LAG, RUN_TOP, RUN_PEAK, WITH_PH, WITH_DR = range(FEATURES - 9, FEATURES)
 WITH_RH = PER_BOX + 2 + MEANS.index((HAS_RH, WEIGHT))  # the share of the echo close by that has an RH
@@ -56,98 +59,106 @@ def _sum_ray(
     gain: float, length: int, lag: int, cells: np.ndarray, sums: np.ndarray, peaks: np.ndarray,
 ) -> int:  # fmt: skip
     """Fill a row for each cell with echo, and return their number."""
-    count, own, turn, nothing = 0, np.empty(SUMS, np.float32), np.float32(period), np.float32(0)
-    for cell in range(-(-cz.size // length)):
-        start, stop, peak = np.uint32(cell * length), np.uint32(min(cell * length + length, cz.size)), -np.inf
+    count, turn, zero, one, end = 0, np.float32(period), np.float32(0), np.float32(1), np.int32(0)
+    for gate in range(cz.size):
+        end = max(end, np.int32(gate + 1 if cz[gate] == cz[gate] else 0))
+    for cell in range(-(-end // length)):
+        start, stop, peak = np.uint32(cell * length), np.uint32(min(cell * length + length, end)), np.float32(-np.inf)
         for gate in range(start, stop):
             peak = cz[gate] if cz[gate] > peak else peak
         if peak == -np.inf:
             continue
-        own[:] = 0
+        echo = strong = weights = z_pairs = has_rh = ph_pairs = dr_pairs = has_vr = z = heavy = z_along = zero
+        z_across = still = vr_along = rh_gap = pure = rh_along = ph_along = dr_along = dr_sum = zero
         for gate in range(start, stop):
             dbz = cz[gate]
             if dbz != dbz:
                 continue
             other = np.uint32(gate - lag if gate >= lag else min(gate + lag, cz.size - 1))
             weight = np.float32(STRONG_WEIGHT if dbz >= STRONG_DBZ else 1)
-            paired = weight if cz[other] == cz[other] else nothing
-            own[ECHO] += 1
-            own[STRONG] += np.float32(dbz >= STRONG_DBZ)
-            own[WEIGHT] += weight
-            own[Z] += weight * _scaled(max(dbz + np.float32(10), nothing), 70)
-            own[HEAVY] += weight if dbz >= HEAVY_DBZ else nothing
-            own[Z_PAIRS] += paired
-            own[Z_ALONG] += paired * _scaled(dbz - cz[other], 12)
-            own[Z_ACROSS] += weight * _scaled(dbz - beside[gate], 15) if beside[gate] == beside[gate] else weight
-            if vr[gate] == vr[gate]:
-                own[HAS_VR] += weight
-                own[STILL] += weight if abs(vr[gate]) < 1.25 else nothing
-                own[VR_ALONG] += paired * _scaled(vr[gate] - vr[other], 5)
+            paired = weight if cz[other] == cz[other] else zero
+            echo, strong, weights = echo + one, strong + np.float32(dbz >= STRONG_DBZ), weights + weight
+            z += weight * _scaled(max(dbz + np.float32(10), zero), 70)
+            heavy += weight if dbz >= HEAVY_DBZ else zero
+            z_pairs, z_along = z_pairs + paired, z_along + paired * _scaled(dbz - cz[other], 12)
+            z_across += weight * _scaled(dbz - beside[gate], 15) if beside[gate] == beside[gate] else weight
+            has_vr += weight if vr[gate] == vr[gate] else zero
+            still += weight if abs(vr[gate]) < 1.25 else zero
+            vr_along += paired * _scaled(vr[gate] - vr[other], 5)
             if rh[gate] != rh[gate]:
                 continue
-            own[HAS_RH] += weight
-            purity = rh[gate] * np.float32(gain)
-            own[RH_GAP] += weight * math.sqrt(_scaled(purity - np.float32(1), 0.6))
-            own[PURE] += weight if np.float32(0.96) <= purity else nothing
-            own[RH_ALONG] += paired * _scaled(rh[gate] - rh[other], 0.2)
-            turned = ph[gate] - ph[other]
-            if turned == turned:
-                own[PH_PAIRS] += paired
-                own[PH_ALONG] += paired * math.sqrt(_scaled(turned - turn * np.rint(turned / turn), 60))
-            if dr[gate] - dr[other] == dr[gate] - dr[other]:
-                own[DR_PAIRS] += paired
-                own[DR_ALONG] += paired * _scaled(dr[gate] - dr[other], 4)
-                own[DR] += paired * _scaled(max(dr[gate] + np.float32(8), nothing), 16)
-        scale = np.float32(UNIT / length)
+            has_rh, purity = has_rh + weight, rh[gate] * np.float32(gain)
+            rh_gap += weight * math.sqrt(_scaled(purity - one, 0.6))
+            pure += weight if np.float32(0.96) <= purity else zero
+            rh_along += paired * _scaled(rh[gate] - rh[other], 0.2)
+            turned, dr_step = ph[gate] - ph[other], dr[gate] - dr[other]
+            ph_pairs += paired if turned == turned else zero
+            ph_along += paired * math.sqrt(_scaled(turned - turn * np.rint(turned / turn), 60))
+            paired = paired if dr_step == dr_step else zero
+            dr_pairs, dr_along = dr_pairs + paired, dr_along + paired * _scaled(dr_step, 4)
+            dr_sum += paired * _scaled(max(dr[gate] + np.float32(8), zero), 16)
+        totals = (
+            echo, strong, weights, z_pairs, has_rh, ph_pairs, dr_pairs, has_vr,
+            z, heavy, z_along, z_across, still, vr_along, rh_gap, pure, rh_along, ph_along, dr_along, dr_sum,
+        )  # fmt: skip
         for kind in range(SUMS):
-            sums[count, kind] = np.int32(own[kind] * scale + np.float32(0.5))
+            sums[count, kind] = np.int32(totals[kind] * np.float32(UNIT / length) + np.float32(0.5))
         cells[count], peaks[count] = cell, peak
         count += 1
     return count
 
 
 @jit
-def _shift_box(cells: np.ndarray, sums: np.ndarray, sign: np.int32, columns: np.ndarray) -> None:
-    """Add or take away a ray, by unbroken runs of cells, which vector instructions can do."""
-    start, flat = 0, sums.ravel()
-    for row in range(cells.size):
-        if row + 1 == cells.size or cells[row + 1] != cells[row] + 1:
-            source, target = np.uint32(start * SUMS), np.uint32(cells[start] * SUMS)
-            for step in range(np.uint32((row + 1 - start) * SUMS)):
-                columns[np.uint32(target + step)] += sign * flat[np.uint32(source + step)]
-            start = row + 1
+def _sum_boxes(
+    cells: np.ndarray, sums: np.ndarray, firsts: np.ndarray, lows: np.ndarray, highs: np.ndarray, half: int,
+    own_cells: np.ndarray, bounds: np.ndarray, columns: np.ndarray, running: np.ndarray, boxes: np.ndarray,
+    areas: np.ndarray,
+) -> None:  # fmt: skip
+    """A row of `boxes` for each own cell: the sums over the rays `lows` to `highs`, and `half` cells to either side.
+
+    `bounds` divides the own cells among the rays. Beyond the last gate counts as empty, as padding does.
+    The arrays of sums are flat, and hold them in pairs, so that one addition moves two.
+    """
+    count, low, high, pairs = lows.size, 0, 0, np.uint64(PAIRS)
+    for place in range(count):
+        if bounds[place] == bounds[place + 1]:
+            continue
+        leaving, joining = min(lows[place], high) - low, max(lows[place], high)
+        for step in range(leaving + highs[place] - joining):
+            other = (low + step if step < leaving else joining + step - leaving) % count
+            sign, start, stop = np.int64(-1 if step < leaving else 1), firsts[other], firsts[other + 1]
+            for row in range(start, stop):  # by unbroken runs of cells, which vector instructions can do
+                if row + 1 == stop or cells[row + 1] != cells[row] + 1:
+                    source, target = np.uint64(start * PAIRS), np.uint64(cells[start] * PAIRS)
+                    for at in range(np.uint64((row + 1 - start) * PAIRS)):
+                        columns[target + at] += sign * sums[source + at]
+                    start = row + 1
+        low, high, summed = lows[place], highs[place], 0
+        for row in range(bounds[place], bounds[place + 1]):
+            start, stop = max(own_cells[row] - half, 0), own_cells[row] + half + 1
+            for cell in range(max(summed, start), stop):  # whatever `running` holds before a gap, differences undo
+                here = np.uint64(cell * PAIRS)
+                for pair in range(pairs):
+                    running[here + pairs + pair] = running[here + pair] + columns[here + pair]
+            near, far, target, summed = np.uint64(start * PAIRS), np.uint64(stop * PAIRS), np.uint64(row * PAIRS), stop
+            for pair in range(pairs):
+                boxes[target + pair] = running[far + pair] - running[near + pair]
+            areas[row] = np.float32(stop - start) * np.float32(UNIT * (high - low))
 
 
 @jit
-def _write_means(sums: np.ndarray, areas: np.ndarray, first: int, column: int, out: np.ndarray) -> None:
-    """Into `out`, from that feature and column on. `sums` has a column for each cell."""
-    at = np.uint64(column)
-    for share in range(ECHO, STRONG + 1):
-        for cell in range(np.uint64(areas.size)):
-            out[first + share, at + cell] = np.float32(sums[share, cell]) / areas[cell]
-    for place in range(len(MEANS)):
-        total, count = MEANS[place]
-        for cell in range(np.uint64(areas.size)):
-            mean = np.float32(sums[total, cell]) / np.float32(max(sums[count, cell], np.int32(1)))
-            out[first + 2 + place, at + cell] = mean
-
-
-@jit
-def _sum_along(
-    columns: np.ndarray, cells: np.ndarray, half: int, running: np.ndarray, sums: np.ndarray, lengths: np.ndarray
-) -> None:
-    """Over `half` cells to either side. Beyond the last gate counts as empty, as padding does."""
-    near, far = max(cells[0] - half, 0), min(cells[-1] + half + 1, columns.size // SUMS)
-    spanned = columns[near * SUMS : far * SUMS]
-    running[:SUMS] = 0
-    for step in range(spanned.size):
-        running[step + SUMS] = running[step] + spanned[step]  # it may wrap, which differences undo
-    for row in range(cells.size):
-        start, stop = max(cells[row] - half, 0), cells[row] + half + 1
-        low, high = np.uint32((start - near) * SUMS), np.uint32((min(stop, far) - near) * SUMS)
-        for kind in range(np.uint32(SUMS)):
-            sums[kind, row] = running[high + kind] - running[low + kind]
-        lengths[row] = stop - start
+def _write_means(boxes: np.ndarray, areas: np.ndarray, sums: np.ndarray, out: np.ndarray) -> None:
+    """A column of `out` for each row of `boxes`. Those go through `sums`, so that the divisions are of vectors."""
+    for start in range(0, areas.size, sums.shape[1]):
+        at, size = np.uint64(start), np.uint64(min(sums.shape[1], areas.size - start))
+        for cell in range(size):
+            for kind in range(SUMS):
+                sums[kind, cell] = boxes[at + cell, kind]
+        for place in range(PER_BOX):
+            total, count = _RATIOS[place, 0], _RATIOS[place, 1]
+            for cell in range(size):
+                divisor = areas[at + cell] if place <= STRONG else np.float32(max(sums[count, cell], np.int32(1)))
+                out[place, at + cell] = np.float32(sums[total, cell]) / divisor
 
 
 def _above_noise(cells: np.ndarray, peaks: np.ndarray, range_m: np.ndarray, length: int) -> np.ndarray:
@@ -156,19 +167,6 @@ def _above_noise(cells: np.ndarray, peaks: np.ndarray, range_m: np.ndarray, leng
     signal = (peaks - fading[cells]).astype(np.float32)
     counts = np.bincount((signal.astype(float) + 100).clip(0, 255).astype(np.intp), minlength=256)
     return np.asarray(signal - np.float32(np.searchsorted(counts.cumsum(), FAINTEST_SHARE * cells.size) - 100))
-
-
-@jit
-def _runs(cells: np.ndarray, peaks: np.ndarray, ends: np.ndarray, tops: np.ndarray) -> None:
-    """For each cell of a ray, where its unbroken run of strong or of weak echo ends, and the peak of that."""
-    start, top = 0, np.float32(-np.inf)
-    for row in range(cells.size):
-        top = max(top, peaks[row])
-        joins = row + 1 < cells.size and cells[row + 1] == cells[row] + 1
-        if not (joins and (peaks[row] >= STRONG_DBZ) == (peaks[row + 1] >= STRONG_DBZ)):
-            for member in range(start, row + 1):
-                ends[member], tops[member] = cells[row], top
-            start, top = row + 1, np.float32(-np.inf)
 
 
 @jit
@@ -189,18 +187,30 @@ def describe_cells(
     rays, angles, spacing = ring_of(angle)
     count, length = rays.size // 3, gates_per_cell(range_m)
     gate_m = float(range_m[1] - range_m[0]) if range_m.size > 1 else CELL_M
-    lag, room = max(1, round(LAG_M / gate_m)), count * -(-range_m.size // length)
-    cells, peaks, sums = np.empty(room, np.int32), np.empty(room, np.float32), np.empty((room, SUMS), np.int32)
+    lag, width, cell_m = max(1, round(LAG_M / gate_m)), -(-range_m.size // length), gate_m * length
+    cells, peaks = np.empty(count * width, np.int32), np.empty(count * width, np.float32)
+    sums = np.empty((count * width, SUMS), np.int32)
     firsts, lacking = np.zeros(count + 1, np.int64), np.full(range_m.size, np.nan, np.float32)
     _sum_rays(cz, dr, rh, ph, vr, lacking, rays, angles, spacing, period, gain, length, lag, cells, sums, peaks, firsts)
     cells, peaks = cells[: firsts[count]], peaks[: firsts[count]]
     chosen = np.flatnonzero(peaks >= np.float32(least_dbz))
     bounds, signal = np.searchsorted(chosen, firsts), _above_noise(cells, peaks, range_m, length)[chosen]
     features, own_cells = scratch.empty((FEATURES, chosen.size), np.float32), cells[chosen]
-    _describe(
-        rays, angles, spacing, elevation, range_m, gate_m, length, lag, cells, sums, firsts, chosen, bounds, own_cells,
-        peaks[chosen], signal, features,
-    )  # fmt: skip
+    boxes, areas = sums.take(chosen, 0), np.full(chosen.size, UNIT, np.float32)
+    centres, turned = angles[count : 2 * count], scratch.aligned_zeros(SUMS * _AT_A_TIME, np.int32).reshape(SUMS, -1)
+    for size, (degrees, km) in enumerate(BOXES):
+        if size:
+            # A quarter of a ray more, so that the antenna's jitter does not decide which rays are in.
+            reach, half = min(max(degrees, size * spacing) + spacing / 4, 90.0), max(size, round(km * 1000 / cell_m))
+            lows, highs = np.searchsorted(angles, [centres - reach, centres + reach])
+            columns, running = np.zeros((2, (width + half + 1) * PAIRS), np.int64)
+            paired, paired_boxes = sums.view(np.int64).ravel(), boxes.view(np.int64).ravel()
+            _sum_boxes(cells, paired, firsts, lows, highs, half, own_cells, bounds, columns, running, paired_boxes, areas)
+        _write_means(boxes, areas, turned, features[size * PER_BOX :])
+        if size == 2:
+            features[WITH_PH], features[WITH_DR] = boxes[:, PH_PAIRS] > 0, boxes[:, DR_PAIRS] > 0
+    _place(own_cells, peaks[chosen], signal, bounds, elevation[rays[:count]], range_m, gate_m, length, features)
+    features[LAG] = min(lag * gate_m / 1000, 1.0)
     return np.repeat(rays[:count].astype(np.int32), np.diff(bounds)), own_cells, features
 
 
@@ -223,54 +233,26 @@ def _sum_rays(
 
 
 @jit
-def _describe(
-    rays: np.ndarray, angles: np.ndarray, spacing: float, elevation: np.ndarray, range_m: np.ndarray, gate_m: float,
-    length: int, lag: int, cells: np.ndarray, sums: np.ndarray, firsts: np.ndarray, chosen: np.ndarray,
-    bounds: np.ndarray, chosen_cells: np.ndarray, peaks: np.ndarray, signal: np.ndarray, features: np.ndarray,
+def _place(
+    cells: np.ndarray, peaks: np.ndarray, signal: np.ndarray, bounds: np.ndarray, elevation: np.ndarray,
+    range_m: np.ndarray, gate_m: float, length: int, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """`bounds` divides the `chosen` rows among the rays. `peaks` and `signal` are of those rows alone."""
-    count, width = rays.size // 3, -(-range_m.size // length)
-    columns, running = np.zeros((len(BOXES), width * SUMS), np.int32), np.empty((width + 1) * SUMS, np.int32)
-    box, areas = np.empty((SUMS, width), np.int32), np.empty(width, np.float32)
-    run_ends, run_peaks = np.empty(width, np.int32), np.empty(width, np.float32)
-    edges = np.zeros((len(BOXES), 2), np.int64)  # the rays that each box holds
-    for place in range(count):
-        rows = chosen[bounds[place] : bounds[place + 1]]
-        if not rows.size:
-            continue
-        centre, sine = angles[count + place], math.sin(math.radians(elevation[rays[place]]))
-        first_row, own_areas = bounds[place], areas[: rows.size]
-        own_cells, own_peaks = chosen_cells[first_row : first_row + rows.size], peaks[first_row : first_row + rows.size]
-        for row in range(rows.size):
-            for kind in range(SUMS):
-                box[kind, row] = sums[rows[row], kind]
-        own_areas[:] = UNIT
-        own = features[:, first_row:]
-        _write_means(box, own_areas, 0, first_row, features)
-        for size in range(1, len(BOXES)):
-            # A quarter of a ray more, so that the antenna's jitter does not decide which rays are in.
-            reach = min(max(BOXES[size][0], size * spacing) + spacing / 4, 90.0)
-            low, high = count_below(angles, centre - reach, False), count_below(angles, centre + reach, False)
-            for sign, first, last in (
-                (-1, edges[size, 0], min(low, edges[size, 1])),
-                (1, max(low, edges[size, 1]), high),
-            ):
-                for other in range(first, last):
-                    span = slice(firsts[other % count], firsts[other % count + 1])
-                    _shift_box(cells[span], sums[span], np.int32(sign), columns[size])
-            edges[size, 0], edges[size, 1] = low, high
-            half = max(size, round(BOXES[size][1] * 1000 / (gate_m * length)))
-            _sum_along(columns[size], own_cells, half, running, box, own_areas)
-            for row in range(rows.size):
-                own_areas[row] *= np.float32(UNIT * (high - low))
-            _write_means(box, own_areas, size * PER_BOX, first_row, features)
-            for row in range(rows.size if size == 2 else 0):
-                own[WITH_PH, row], own[WITH_DR, row] = box[PH_PAIRS, row] > 0, box[DR_PAIRS, row] > 0
-        _runs(own_cells, own_peaks, run_ends, run_peaks)
-        for row in range(rows.size):
-            slant = range_m[0] + gate_m * (own_cells[row] * length + (length - 1) / 2)
-            own[HEIGHT, row], own[RUN_TOP, row] = _height(slant, sine), _height(range_m[run_ends[row] * length], sine)
-            own[RANGE, row] = math.sqrt(min(max(slant, 0.0), 300_000.0) / 300_000)
-            own[PEAK, row], own[RUN_PEAK, row] = _strength(own_peaks[row]), _strength(run_peaks[row])
-            own[SIGNAL, row] = min(max(signal[first_row + row], 0), 30) / 30
-            own[LAG, row] = min(lag * gate_m / 1000, 1.0)
+    """The features of where each cell lies, and of its unbroken run of strong or of weak echo along the ray."""
+    sines, run_ends, run_peaks = out[HEIGHT], out[RUN_TOP], out[RUN_PEAK]  # until the features replace them
+    for place in range(elevation.size):
+        sine, start, top = math.sin(math.radians(elevation[place])), bounds[place], np.float32(-np.inf)
+        for row in range(bounds[place], bounds[place + 1]):
+            top = max(top, peaks[row])
+            joins = row + 1 < bounds[place + 1] and cells[row + 1] == cells[row] + 1
+            if not (joins and (peaks[row] >= STRONG_DBZ) == (peaks[row + 1] >= STRONG_DBZ)):
+                for member in range(np.uint64(start), np.uint64(row + 1)):
+                    sines[member], run_ends[member], run_peaks[member] = sine, range_m[cells[row] * length], top
+                start, top = row + 1, np.float32(-np.inf)
+    first_m = range_m[0]
+    for row in range(cells.size):
+        slant, sine = first_m + gate_m * (cells[row] * length + (length - 1) / 2), sines[row]
+        sines[row], run_ends[row] = _height(slant, sine), _height(np.float64(run_ends[row]), sine)
+        out[RANGE, row] = math.sqrt(min(max(slant, 0.0), 300_000.0) / 300_000)
+    for row in range(cells.size):
+        out[PEAK, row], run_peaks[row] = _strength(peaks[row]), _strength(run_peaks[row])
+        out[SIGNAL, row] = min(max(signal[row], 0), 30) / 30
