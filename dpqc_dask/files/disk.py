@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 
 _FLUSHERS = 16  # a journal commits together all that wait at the same time
 
@@ -22,14 +23,23 @@ def _flush(path: str) -> None:
         os.close(descriptor)
 
 
+@cache
+def _flushers() -> ThreadPoolExecutor:
+    """Kept, since to start the threads costs as much as the flushes do."""
+    return ThreadPoolExecutor(_FLUSHERS, "dpqc-flush")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_flushers.cache_clear)  # the child has none of those threads
+
+
 def flush(paths: Collection[str]) -> None:
     if len(paths) < 3:
         for path in paths:
             _flush(path)
         return
     listed, count = list(paths), min(_FLUSHERS, len(paths) // 2)
-    with ThreadPoolExecutor(count) as pool:
-        list(pool.map(lambda start: list(map(_flush, listed[start::count])), range(count)))
+    list(_flushers().map(lambda start: list(map(_flush, listed[start::count])), range(count)))
 
 
 def revalidate(folder: str) -> None:

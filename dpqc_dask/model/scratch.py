@@ -1,11 +1,12 @@
-"""Memory that one sweep after another works in. Fresh pages from the system cost more than the QC does."""
+"""Memory for the arrays of sweeps. Fresh pages from the system, 4 kB at a time, cost more than the QC does."""
 
 import math
+import mmap
 import threading
 import weakref
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,67 @@ import numpy as np
 _BLOCK = 30 << 20  # bytes
 _MOST_KEPT = 3  # blocks that wait for the next sweep, of whichever thread
 _LINE = 64  # bytes in a line of the cache
+_LARGE_PAGE = 2 << 20
+_SMALL = 256 << 10  # an array that the allocator mostly has room for
 _ACTIVE = threading.local()
 _spare: deque[np.ndarray] = deque(maxlen=_MOST_KEPT)
 
 
 @contextmanager
-def reusing_memory() -> Iterator[None]:
-    """Within this, `empty` cuts arrays from blocks. A block is used again once all its arrays are gone."""
-    _ACTIVE.free = np.empty(0, np.uint8)
+def _bytes_from(source: Callable[[int], np.ndarray]) -> Iterator[None]:
+    before, _ACTIVE.source = getattr(_ACTIVE, "source", None), source
     try:
         yield
     finally:
-        _ACTIVE.free = None
+        _ACTIVE.source = before
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Within this, `empty` cuts arrays from blocks. A block is used again once all its arrays are gone."""
+    free = np.empty(0, np.uint8)
+
+    def cut(size: int) -> np.ndarray:
+        nonlocal free
+        if size > _BLOCK:
+            return np.empty(size, np.uint8)
+        block = free if size <= free.size else _next_block()
+        free = block[size + -size % _LINE :]
+        return block[:size]
+
+    with _bytes_from(cut):
+        yield
+
+
+@contextmanager
+def in_large_pages() -> Iterator[None]:
+    """For arrays that a user keeps. They share pages of 2 MB, but each gives its own part back when it is gone."""
+    mapping, used = None, 0
+
+    def cut(size: int) -> np.ndarray:
+        nonlocal mapping, used
+        if size < _SMALL or not hasattr(mmap, "MADV_HUGEPAGE"):
+            return np.empty(size, np.uint8)
+        span = size + -size % mmap.PAGESIZE
+        if mapping is None or used + span > len(mapping):
+            length = max(span, 2 * _BLOCK)
+            try:
+                mapping, used = mmap.mmap(-1, length + -length % _LARGE_PAGE, mmap.MAP_PRIVATE), 0
+            except OSError:
+                return np.empty(size, np.uint8)  # which says in the usual way if memory has run out
+            _advise(mapping, mmap.MADV_HUGEPAGE, 0, len(mapping))
+        array = np.frombuffer(mapping, np.uint8, size, used)  # the base of all its views
+        weakref.finalize(array, _advise, mapping, mmap.MADV_DONTNEED, used, span).atexit = False
+        used += span
+        return array
+
+    with _bytes_from(cut):
+        yield
+
+
+def _advise(mapping: mmap.mmap, advice: int, start: int, length: int) -> None:
+    with suppress(OSError):  # as where the system has no large pages
+        mapping.madvise(advice, start, length)
 
 
 def _next_block() -> np.ndarray:
@@ -46,9 +96,7 @@ def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
 
 def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """As `np.empty`."""
-    free, size = getattr(_ACTIVE, "free", None), math.prod(shape) * np.dtype(dtype).itemsize
-    if free is None or len(shape) < 2 or size > _BLOCK:
+    source = getattr(_ACTIVE, "source", None)
+    if source is None or len(shape) < 2:
         return np.empty(shape, dtype)
-    free = free if size <= free.size else _next_block()
-    _ACTIVE.free = free[size + -size % _LINE :]
-    return np.asarray(free[:size].view(dtype).reshape(shape))
+    return np.asarray(source(math.prod(shape) * np.dtype(dtype).itemsize).view(dtype).reshape(shape))

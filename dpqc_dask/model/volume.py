@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -94,6 +95,11 @@ def rearranged(gates: Gates, change: Callable[[np.ndarray], np.ndarray]) -> Gate
     return Coded(change(gates.codes), gates.table) if isinstance(gates, Coded) else change(dense(gates))
 
 
+def _rows(array: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    # Only with a mode other than "raise" does NumPy write straight into `out`.
+    return array.take(rays, 0, scratch.empty((rays.size, *array.shape[1:]), array.dtype), "wrap")
+
+
 @dataclass(frozen=True, order=True)
 class Grid:
     """What the sweeps of one stack share."""
@@ -158,7 +164,7 @@ class Sweep:
             time=self.time[rays],
             ray_nyquist=None if self.ray_nyquist is None else self.ray_nyquist[rays],
             ray_numbers={name: values[rays] for name, values in self.ray_numbers.items()},
-            fields={name: rearranged(gates, lambda a: a[rays]) for name, gates in self.fields.items()},
+            fields={name: rearranged(gates, partial(_rows, rays=rays)) for name, gates in self.fields.items()},
         )
 
     def within(self, max_range_km: float | None) -> "Sweep":

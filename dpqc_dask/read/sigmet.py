@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model import scratch
 from ..model.errors import ReadError
 from ..model.volume import Coded, Gates, Grid, Sweep, Volume
 from .codes import CORRUPT, blank_ends, expand_sigmet_rays
@@ -163,12 +164,15 @@ def _read_sweep(
     single_prf_nyquist = wavelength_cm / 400 * header["prf"]
     nyquist = single_prf_nyquist * (header["multi_prf"] + 1 if header["multi_prf"] < 4 else 1)
     fields: dict[str, Gates] = {}
+    rows = slice(complete) if present.size == complete else present  # a slice spares a copy
     for name, (place, kind) in _chosen_types(kinds, custom).items():
         if not with_gates:
             fields[name] = placeholder(present.size, gates)
             continue
         body = rays[place, :, _RAY_HEADER_WORDS:]
-        codes = (body if kind in _TWO_BYTE else body.view(np.uint8))[present, :gates]
+        recorded = (body if kind in _TWO_BYTE else body.view(np.uint8))[rows, :gates]
+        codes = scratch.empty(recorded.shape, recorded.dtype)
+        codes[:] = recorded
         blank_ends(codes, rays[place, present, 4])
         fields[name] = Coded(codes, _table(kind, wavelength_cm, nyquist, single_prf_nyquist))
 

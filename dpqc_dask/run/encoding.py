@@ -77,9 +77,9 @@ def pack_volume(volume: Volume, effective: Effective, origin: Row) -> PackedVolu
     packers, lowest = _packers(volume, effective.columns() | origin, steps), volume.lowest_ppi()
     late, lost = [step for step in settings.active_steps if step.run_on_volume], LostRain()
 
+    @reusing_memory()
     def pack(sweep: Sweep, packer: _Packer) -> list[Verdict]:
-        with reusing_memory():
-            verdict = judge_sweep(volume, sweep, effective)
+        verdict = judge_sweep(volume, sweep, effective)
         lost.add(verdict)
         packer.count(sweep, verdict, sweep is lowest)
         fields = {name: values.data for name, values in verdict.fields.items()}

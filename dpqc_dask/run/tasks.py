@@ -13,6 +13,7 @@ from ..catalog.listing import Item
 from ..catalog.plan import Effective, Plan
 from ..files.storage import Folder, is_remote
 from ..model.errors import DpqcError, ReadError, cause_of
+from ..model.scratch import reusing_memory
 from ..model.sites import site_id
 from ..model.version import package_version
 from ..model.volume import Volume
@@ -138,6 +139,14 @@ class QcJob(ReadingJob):
 
     def origin(self, item: Item, loaded: Loaded) -> Row:
         return source_columns(item, loaded) | {"package_version": self.version}
+
+    @reusing_memory()
+    def fetch(self, item: Item) -> Files | Volume | DpqcError:
+        return super().fetch(item)
+
+    @reusing_memory()
+    def _load(self, item: Item, fetched: Any) -> Loaded | Outside:
+        return super()._load(item, fetched)
 
     def process(self, item: Item, fetched: Any) -> PackedVolume | Outside:
         if isinstance(loaded := self._load(item, fetched), Outside):

@@ -13,6 +13,7 @@ from ..catalog.plan import Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, period_from_span
 from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, SURE_FOLD, fold_warning, skip_warning
+from ..model.scratch import in_large_pages
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
 from ..read.level2_records import SPEED_OF_LIGHT
 from ..settings import Settings, as_settings
@@ -33,6 +34,7 @@ from .trees import QC_LABELS, facts_of
 Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)
 
 
+@in_large_pages()
 def apply_qc(
     data: Data, settings: Settings | None = None, *, profile: str | None = None, altitude: float | None = None,
     plugins: Plugins = None,

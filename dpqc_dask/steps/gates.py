@@ -46,6 +46,14 @@ def keep_passed(values: RayValues, flags: RayFlags, out: Annotated[RayValues, OU
     out[end:] = np.nan
 
 
+@jit
+def blank_removed(values: np.ndarray, flags: np.ndarray) -> None:
+    """`keep_passed` in place, for flat arrays. NumPy would give a gufunc a copy of an output that is also an input."""
+    for gate in range(values.size):
+        if (flags[gate] != 0) & (values[gate] == values[gate]):
+            values[gate] = np.nan
+
+
 @Kernel
 def flag_further(
     flags: RayFlags, failed: RayMask, out: Annotated[RayFlags, OUT], removed: Annotated[RayMask, OUT]

@@ -4,7 +4,8 @@ A kernel's annotations spell out each argument's type and core dimensions, and i
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from importlib import import_module
 from typing import Annotated, Any, NamedTuple, get_args
 
@@ -29,6 +30,7 @@ Number = Annotated[float, Core("f8")]
 Bits = Annotated[int, Core("i8")]
 Switch = Annotated[bool, Core("b1")]
 Record = Annotated[np.ndarray, Core("u1", ("byte",))]  # a NumPy record's bytes, which the kernel views by name
+Dims = tuple[Any, ...]
 OUT = "out"  # marks an output
 
 
@@ -57,27 +59,19 @@ class Kernel:
         import xarray as xr
 
         labelled = {name: value for name, value in arguments.items() if isinstance(value, xr.Variable)}
-
-        def named(core: Core) -> list[str]:
-            return [rays if dim == "ray" else dim for dim in core.dims]
-
-        cores = [named(self.inputs[name]) for name in labelled]
+        cores, results, outer = _dimensions(self, rays, tuple((name, own.dims) for name, own in labelled.items()))
+        arrays = {name: own.data for name, own in labelled.items()}
+        if outer is not None and all(type(own) is np.ndarray for own in arrays.values()):
+            outputs = _applied(self, arguments | arrays)
+            made = [variable((*outer, *dims), own) for dims, own in zip(results, outputs, strict=True)]
+            return tuple(made) if len(made) > 1 else made[0]
         plain = {name: value for name, value in arguments.items() if name not in labelled}
-        if (outer := _shared_loop(list(labelled.values()), cores)) is not None:
-            arrays = _on_arrays(
-                *(own.data for own in labelled.values()), kernel=self, names=tuple(labelled), plain=plain
-            )
-            if len(self.outputs) == 1:
-                return xr.Variable((*outer, *named(self.outputs[0])), arrays)
-            return tuple(
-                xr.Variable((*outer, *named(core)), own) for core, own in zip(self.outputs, arrays, strict=True)
-            )
         return xr.apply_ufunc(
             _on_arrays,
             *map(unsplit, labelled.values(), cores),
             kwargs={"kernel": self, "names": tuple(labelled), "plain": plain},
             input_core_dims=cores,
-            output_core_dims=list(map(named, self.outputs)),
+            output_core_dims=results,
             dask="parallelized",
             output_dtypes=[np.dtype(core.dtype) for core in self.outputs],
             keep_attrs=False,
@@ -107,19 +101,31 @@ class SweepKernel(Kernel):
             self.function(*arguments)
 
 
-def _shared_loop(variables: list[Any], cores: list[list[str]]) -> tuple[str, ...] | None:
-    """The outer dimensions, if the arrays are in memory and NumPy broadcasts them as xarray would.
+@lru_cache(256)
+def _dimensions(kernel: Kernel, rays: Any, arguments: tuple[tuple[str, Dims], ...]) -> tuple[Any, Any, Dims | None]:
+    """The core dimensions of these arguments and of the outputs, and the outer ones if NumPy broadcasts as xarray would.
 
     Then `apply_ufunc` has nothing to arrange, and on a small sweep it costs as much as a kernel.
     """
-    loops = []
-    for variable, core in zip(variables, cores, strict=True):
-        cut = variable.ndim - len(core)
-        if type(variable.data) is not np.ndarray or cut < 0 or list(variable.dims[cut:]) != core:
-            return None
-        loops.append(variable.dims[:cut])
-    outer: tuple[str, ...] = max(loops, key=len, default=())
-    return outer if loops and all(own == outer[len(outer) - len(own) :] for own in loops) else None
+
+    def named(core: Core) -> Dims:
+        return tuple(rays if dim == "ray" else dim for dim in core.dims)
+
+    cores = [named(kernel.inputs[name]) for name, _ in arguments]
+    loops = [dims[: len(dims) - len(core)] for (_, dims), core in zip(arguments, cores, strict=True)]
+    outer = max(loops, key=len, default=())
+    in_order = all(
+        dims == (*outer[len(outer) - len(loop) :], *core)
+        for (_, dims), loop, core in zip(arguments, loops, cores, strict=True)
+    )
+    return cores, list(map(named, kernel.outputs)), outer if arguments and in_order else None
+
+
+def variable(dims: Any, values: np.ndarray) -> Any:
+    """An `xr.Variable` of plain numbers, without xarray's costly search for dates and masks."""
+    import xarray as xr
+
+    return xr.Variable(dims, values, fastpath=True)
 
 
 def _imported(module: str, name: str) -> Any:
@@ -130,21 +136,25 @@ def is_lazy(value: Any) -> bool:
     return hasattr(getattr(value, "data", None), "dask")
 
 
-def unsplit(variable: Any, core: list[str]) -> Any:
-    if is_lazy(variable) and any(len(variable.chunksizes[dim]) > 1 for dim in core):
-        return variable.chunk(dict.fromkeys(core, -1))
-    return variable
+def unsplit(own: Any, core: Sequence[str]) -> Any:
+    if is_lazy(own) and any(len(own.chunksizes[dim]) > 1 for dim in core):
+        return own.chunk(dict.fromkeys(core, -1))
+    return own
 
 
 def _on_arrays(*arrays: Any, kernel: Kernel, names: tuple[str, ...], plain: Mapping[str, Any]) -> Any:
-    given = dict(zip(names, arrays, strict=True)) | dict(plain)
+    outputs = _applied(kernel, dict(zip(names, arrays, strict=True)) | dict(plain))
+    return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+
+def _applied(kernel: Kernel, given: Mapping[str, Any]) -> list[np.ndarray]:
     inputs, loops, sizes = [], [], dict[str, int]()
     for name, core in kernel.inputs.items():
         inputs.append(array := np.asarray(given[name], core.dtype, order="C"))
         loops.append(array.shape[: array.ndim - len(core.dims)])
         sizes.update(zip(core.dims, array.shape[len(loops[-1]) :], strict=True))
-    outer = np.broadcast_shapes(*loops)
+    outer = np.broadcast_shapes(*shapes) if len(shapes := set(loops) - {()}) != 1 else shapes.pop()
     outputs = [scratch.empty((*outer, *(sizes[dim] for dim in core.dims)), core.dtype) for core in kernel.outputs]
     with np.errstate(all="ignore"):  # comparing NaN sets the processor's flags
         kernel.gufunc(*inputs, *outputs)
-    return tuple(outputs) if len(outputs) > 1 else outputs[0]
+    return outputs

@@ -13,8 +13,8 @@ import numpy as np
 from ..model.fields import FIELDS, REFLECTIVITIES, field_bits, is_masked
 from ..model.flags import BIT
 from ..model.volume import STARTS_FROM_ZT, Sweep, Volume
-from .gates import flag_further, has_data, holds_any, keep_passed
-from .kernel import is_lazy
+from .gates import blank_removed, flag_further, has_data, holds_any, keep_passed
+from .kernel import is_lazy, variable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,14 +48,12 @@ class Scan:
 
     @classmethod
     def of_sweep(cls, volume: Volume, sweep: Sweep) -> Scan:
-        import xarray as xr
-
         return cls(
-            {name: xr.Variable(("ray", "range"), sweep.values(name)) for name in sweep.fields if name in FIELDS},
+            {name: variable(("ray", "range"), sweep.values(name)) for name in sweep.fields if name in FIELDS},
             "ray",
-            xr.Variable("range", sweep.range),
-            xr.Variable("ray", sweep.azimuth),
-            xr.Variable("ray", sweep.elevation),
+            variable("range", sweep.range),
+            variable("ray", sweep.azimuth),
+            variable("ray", sweep.elevation),
             volume.altitude,
             sweep.number,
             volume.phase_period,
@@ -63,8 +61,8 @@ class Scan:
             sweep.grid.mode == "rhi",
             facts={name: getattr(volume, name) for name in _VOLUME_FACTS}
             | {"sweep_fixed_angle": sweep.fixed_angle, "nyquist_velocity": sweep.nyquist_velocity},
-            ray_time=xr.Variable("ray", sweep.time.astype("M8[ns]").view(np.int64)),
-            ray_nyquist=None if sweep.ray_nyquist is None else xr.Variable("ray", sweep.ray_nyquist),
+            ray_time=variable("ray", sweep.time.astype("M8[ns]").view(np.int64)),
+            ray_nyquist=None if sweep.ray_nyquist is None else variable("ray", sweep.ray_nyquist),
             site=volume.site,
             is_level2=volume.source_format == "level2",
         )
@@ -74,7 +72,7 @@ class Scan:
         if name not in self._has:
             values = self.fields.get(name)
             if values is not None and values.ndim == 2 and not is_lazy(values):  # xarray would cost more than the look
-                self._has[name] = holds_any(np.ascontiguousarray(values.values, np.float32).ravel())
+                self._has[name] = holds_any(np.ascontiguousarray(values.data, np.float32).ravel())
             else:
                 self._has[name] = False if values is None else has_data(values=values, rays=self.rays)
         return self._has[name]
@@ -148,13 +146,9 @@ class Verdict:
         """`in_place` changes the verdict's own arrays, since filling new memory costs more than the QC."""
         fields = dict(self.fields)
         for name, values in fields.items():
-            if (
-                in_place
-                and name in self.own_arrays
-                and not (is_lazy(values) or is_lazy(self.flags))
-                and values.dims == self.flags.dims
-            ):
-                keep_passed.gufunc(values.data, np.ascontiguousarray(self.flags.data), values.data)
+            is_own = in_place and name in self.own_arrays and not (is_lazy(values) or is_lazy(self.flags))
+            if is_own and values.dims == self.flags.dims and values.data.flags.c_contiguous:
+                blank_removed(values.data.reshape(-1), self.flags.data.ravel())
             elif is_masked(name):
                 fields[name] = keep_passed(values=values, flags=self.flags)
         return fields

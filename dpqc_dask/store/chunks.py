@@ -16,6 +16,7 @@ import zstandard
 from numcodecs import VLenUTF8
 
 from ..files.storage import Folder
+from ..model import scratch
 from ..model.errors import DamageError, StoreError
 from .layout import Array, bulk_array, chunk_key
 
@@ -139,7 +140,7 @@ def read_sweep(
 ) -> np.ndarray:  # fmt: skip
     """The packed values of one sweep, of (rays,) or (rays, gates) in all. `tiles` gets them as they are stored."""
     array = bulk_array(name)
-    values = np.full(shape, array.fill, array.numpy_dtype)
+    (values := scratch.empty(shape, array.numpy_dtype)).fill(array.fill)
     counts = tiles_per_shard(array)
     outer, inner = divmod(sweep, array.shard[0])
     for _, *cell in shard_cells(array, (1, *shape)):
