@@ -1,10 +1,11 @@
 """Saying why the first run is slow, and having one process compile for all."""
 
+import gc
 import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,9 @@ def compiling_in_turn() -> Iterator[None]:
         def on_start(self, _: Any) -> None:
             if not self.seen:
                 self.seen = True
+                if gc.isenabled():  # its searches through the compiler's objects would take an eighth of the time
+                    gc.disable()
+                    at_end.callback(gc.enable)
                 if _takes_turn(lock) and not _TOLD.is_set():
                     _TOLD.set()
                     log.warning("compiling the QC for this machine, which takes up to a minute and is done only once")
@@ -30,7 +34,7 @@ def compiling_in_turn() -> Iterator[None]:
         def on_end(self, _: Any) -> None:
             pass
 
-    with open(__file__, "rb") as lock, event.install_listener("numba:compile", FirstMiss()):
+    with open(__file__, "rb") as lock, ExitStack() as at_end, event.install_listener("numba:compile", FirstMiss()):
         yield
 
 
