@@ -45,6 +45,7 @@ docs: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(VENV)/bin/python benchmarks/speed.py
+	$(VENV)/bin/python benchmarks/limits.py
 	$(VENV)/bin/python benchmarks/many_workers.py
 	$(VENV)/bin/python benchmarks/arrays.py
 	$(VENV)/bin/python benchmarks/review.py

@@ -1,5 +1,6 @@
 """The figures of stacks in docs/performance.md: python benchmarks/arrays.py [volume] [writing] [graphs] [opening]"""
 
+import gc
 import statistics
 import subprocess
 import sys
@@ -32,7 +33,7 @@ def measured(action, arguments, warm_up):
 
 def floor(path):
     """Decoding the file, and compressing the very tiles that a run stores."""
-    from numcodecs import zstd
+    import zstandard
 
     from dpqc_dask import Settings
     from dpqc_dask.catalog.plan import Plan
@@ -42,8 +43,9 @@ def floor(path):
 
     volume = read_file(path, Settings())
     packed = pack_volume(volume, Plan().effective(volume.site, volume.time), {})
-    tiles = [zstd.decompress(data[:-4]) for part in packed.tiles for own in part.values() for data in own.values()]
-    return lambda: (decode_with_recast(path.read_bytes()), [zstd.compress(tile, 1) for tile in tiles])
+    tiles = [zstandard.decompress(data[:-4]) for part in packed.tiles for own in part.values() for data in own.values()]
+    compress = zstandard.ZstdCompressor(level=1).compress
+    return lambda: (decode_with_recast(path.read_bytes()), [compress(tile) for tile in tiles])
 
 
 def volume(work):
@@ -75,10 +77,15 @@ def volume(work):
         show(f"{prefix}: raw store against source", stored / path.stat().st_size)
     tree = read_volume(real_file("KLBB"))
     millions = sum(node["DZ"].size for node in tree.children.values()) / 1e6
-    cleaned = apply_qc(tree)
-    judging, converting = alternate(lambda: apply_qc(tree), lambda: to_pyart(cleaned), rounds=9)
-    show("apply_qc on KLBB, million gates/s", millions / statistics.median(judging))
-    show("to_pyart of KLBB, s", statistics.median(converting))
+    cleaned, kept = apply_qc(tree), []
+    # A DataTree refers to itself, so only the garbage collector frees a result.
+    freed, _ = alternate(lambda: apply_qc(tree), gc.collect, rounds=15)
+    (keeping,) = alternate(lambda: kept.append(apply_qc(tree)), rounds=9)
+    show("apply_qc on KLBB, each result freed, million gates/s", millions / statistics.median(freed))
+    show("apply_qc on KLBB, all results kept, million gates/s", millions / statistics.median(keeping))
+    kept.clear()
+    gc.collect()
+    show("to_pyart of KLBB, s", statistics.median(alternate(lambda: to_pyart(cleaned), rounds=9)[0]))
 
 
 def writing(work):

@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ _BLOCK = 30 << 20  # bytes
 _MOST_KEPT = 3  # blocks that wait for the next sweep, of whichever thread
 _LINE = 64  # bytes in a line of the cache
 _LARGE_PAGE = 2 << 20
+_MAPPING = 32 * _LARGE_PAGE
 _SMALL = 256 << 10  # an array that the allocator mostly has room for
 _ACTIVE = threading.local()
 _spare: deque[np.ndarray] = deque(maxlen=_MOST_KEPT)
@@ -46,30 +47,32 @@ def reusing_memory() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def in_large_pages() -> Iterator[None]:
+class LargePages:
     """For arrays that a user keeps. They share pages of 2 MB, but each gives its own part back when it is gone."""
-    mapping, used = None, 0
 
-    def cut(size: int) -> np.ndarray:
-        nonlocal mapping, used
+    def __init__(self) -> None:
+        self._mapping: mmap.mmap | None = None
+        self._used = 0
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Within this, `empty` cuts its arrays from here."""
+        return _bytes_from(self._cut)
+
+    def _cut(self, size: int) -> np.ndarray:
         if size < _SMALL or not hasattr(mmap, "MADV_HUGEPAGE"):
             return np.empty(size, np.uint8)
         span = size + -size % mmap.PAGESIZE
-        if mapping is None or used + span > len(mapping):
-            length = max(span, 2 * _BLOCK)
+        if self._mapping is None or self._used + span > len(self._mapping):
+            length = max(span, _MAPPING)
             try:
-                mapping, used = mmap.mmap(-1, length + -length % _LARGE_PAGE, mmap.MAP_PRIVATE), 0
+                self._mapping, self._used = mmap.mmap(-1, length + -length % _LARGE_PAGE, mmap.MAP_PRIVATE), 0
             except OSError:
                 return np.empty(size, np.uint8)  # which says in the usual way if memory has run out
-            _advise(mapping, mmap.MADV_HUGEPAGE, 0, len(mapping))
-        array = np.frombuffer(mapping, np.uint8, size, used)  # the base of all its views
-        weakref.finalize(array, _advise, mapping, mmap.MADV_DONTNEED, used, span).atexit = False
-        used += span
+            _advise(self._mapping, mmap.MADV_HUGEPAGE, 0, len(self._mapping))
+        start, self._used = self._used, self._used + span
+        array = np.frombuffer(self._mapping, np.uint8, size, start)  # the base of all its views
+        weakref.finalize(array, _advise, self._mapping, mmap.MADV_DONTNEED, start, span).atexit = False
         return array
-
-    with _bytes_from(cut):
-        yield
 
 
 def _advise(mapping: mmap.mmap, advice: int, start: int, length: int) -> None:

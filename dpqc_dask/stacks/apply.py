@@ -13,7 +13,7 @@ from ..catalog.plan import Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, period_from_span
 from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, SURE_FOLD, fold_warning, skip_warning
-from ..model.scratch import in_large_pages
+from ..model.scratch import LargePages
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
 from ..read.level2_records import SPEED_OF_LIGHT
 from ..settings import Settings, as_settings
@@ -34,7 +34,6 @@ from .trees import QC_LABELS, facts_of
 Data = TypeVar("Data", xr.DataTree, xr.Dataset, Any)
 
 
-@in_large_pages()
 def apply_qc(
     data: Data, settings: Settings | None = None, *, profile: str | None = None, altitude: float | None = None,
     plugins: Plugins = None,
@@ -111,7 +110,7 @@ def apply_qc(
     results: dict[str, xr.Dataset] = {}
     judged: dict[str, list[Judged]] = {}
     cautions: dict[str, None] = {}
-    resolve = cache(partial(_resolved, settings, profile, loaded))
+    resolve, pages = cache(partial(_resolved, settings, profile, loaded)), LargePages()
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             warn("these data have been quality controlled before, and DR may already include a calibration offset")
@@ -140,9 +139,11 @@ def apply_qc(
         if is_regular(sweep):
             results[path] = judged_stack(sweep, resolved, reach)
         else:
-            judged[path] = judge_arrays(sweep, resolved, reach, known)
-    finish_volumes([piece for pieces in judged.values() for piece in pieces])
-    results |= {path: result_of(pieces, sweeps[path], top) for path, pieces in judged.items()}
+            with pages.in_use():
+                judged[path] = judge_arrays(sweep, resolved, reach, known)
+    with pages.in_use():
+        finish_volumes([piece for pieces in judged.values() for piece in pieces])
+        results |= {path: result_of(pieces, sweeps[path], top) for path, pieces in judged.items()}
     _warn_of_skips(results)
     for caution in cautions:
         warn(caution)

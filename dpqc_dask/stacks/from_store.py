@@ -19,11 +19,11 @@ from ..model.fields import FIELDS, field_bits, field_names
 from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, widened
 from ..model.selection import SweepChoice
 from ..model.volume import Volume
-from ..store.chunks import read_sweep
 from ..store.layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, TABLES, bulk_array, bulk_bits, bulk_names
 from ..store.packed_volume import Row, array_names, fold_confidences, further_steps
 from ..store.raw import RawVolume, load_raw
 from ..store.table import Rows, read_columns
+from ..store.tile_reader import read_sweep
 from ..store.volumes import StoredVolume, unpacked
 from .checksums import Extent, as_text, checksum_of
 from .form import CHECKSUM, FLAGS, TALLY, stack_dataset

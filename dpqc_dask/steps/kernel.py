@@ -103,7 +103,7 @@ class SweepKernel(Kernel):
 
 @lru_cache(256)
 def _dimensions(kernel: Kernel, rays: Any, arguments: tuple[tuple[str, Dims], ...]) -> tuple[Any, Any, Dims | None]:
-    """The core dimensions of these arguments and of the outputs, and the outer ones if NumPy broadcasts as xarray would.
+    """The core dimensions of the arguments and of the outputs, and the outer ones if NumPy broadcasts as xarray does.
 
     Then `apply_ufunc` has nothing to arrange, and on a small sweep it costs as much as a kernel.
     """

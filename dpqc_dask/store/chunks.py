@@ -16,9 +16,8 @@ import zstandard
 from numcodecs import VLenUTF8
 
 from ..files.storage import Folder
-from ..model import scratch
 from ..model.errors import DamageError, StoreError
-from .layout import Array, bulk_array, chunk_key
+from .layout import Array, bulk_array
 
 Index = tuple[int, ...]
 Tiles = Mapping[Index, bytes]  # encoded inner chunks, by their place in the volume
@@ -48,7 +47,7 @@ def _verified(data: bytes, key: str) -> bytes:
 
 
 def encode(values: np.ndarray) -> bytes:
-    plain = VLenUTF8().encode(values.ravel()) if values.dtype == object else np.ascontiguousarray(values)
+    plain: Any = VLenUTF8().encode(values.ravel()) if values.dtype == object else np.ascontiguousarray(values)
     return _with_checksum(_zstd.compress(plain))
 
 
@@ -132,36 +131,3 @@ def read_index(stack: Folder, array: Array, key: str, content_id: int) -> np.nda
             "the store was opened, open it again; otherwise run dpqc verify --repair"
         )
     return np.frombuffer(_verified(head[:-_ID_BYTES], label), "<u8").reshape(*tiles_per_shard(array), 2)
-
-
-def read_sweep(
-    stack: Folder, name: str, slot: int, content_id: int, sweep: int, shape: Index,
-    tiles: dict[Index, bytes] | None = None,
-) -> np.ndarray:  # fmt: skip
-    """The packed values of one sweep, of (rays,) or (rays, gates) in all. `tiles` gets them as they are stored."""
-    array = bulk_array(name)
-    (values := scratch.empty(shape, array.numpy_dtype)).fill(array.fill)
-    counts = tiles_per_shard(array)
-    outer, inner = divmod(sweep, array.shard[0])
-    for _, *cell in shard_cells(array, (1, *shape)):
-        key = chunk_key(name, slot, outer, *cell)
-        label = f"{stack}/{key}"
-        entries = read_index(stack, array, key, content_id)[inner // array.tile[0]]
-        places = np.argwhere(entries[..., 0] != ABSENT).tolist()
-        if not places:
-            continue
-        first, stop = int(entries[tuple(places[0])][0]), int(entries[tuple(places[-1])].sum())
-        data = stack.read(key, first, stop) or b""
-        for place in places:
-            start, size = entries[tuple(place)].tolist()
-            tile = decode(encoded := data[start - first : start - first + size], array, array.tile, label)
-            in_sweep = tuple(c * n + p for c, n, p in zip(cell, counts[1:], place, strict=True))
-            _paste(tile[inner % array.tile[0]], values, [p * t for p, t in zip(in_sweep, array.tile[1:], strict=True)])
-            if tiles is not None:
-                tiles[in_sweep] = encoded
-    return values
-
-
-def _paste(tile: np.ndarray, values: np.ndarray, corner: list[Any]) -> None:
-    target = values[tuple(slice(start, start + size) for start, size in zip(corner, tile.shape, strict=True))]
-    target[...] = tile[tuple(map(slice, target.shape))]

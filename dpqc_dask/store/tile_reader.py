@@ -1,4 +1,4 @@
-"""Chosen inner chunks of a stored volume, for readers that need few of its gates."""
+"""The inner chunks of a stored volume: whole sweeps, or only those that hold the wanted gates."""
 
 from collections import defaultdict
 from functools import cache
@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from ..files.storage import Folder
+from ..model import scratch
 from .chunks import ABSENT, Index, decode, read_index, tiles_per_shard
 from .layout import TILE, bulk_array, chunk_key
 
@@ -32,6 +33,16 @@ class TileReader:
         self._indexes: dict[str, np.ndarray] = {}
         self._ray_tiles: dict[tuple[str, Index], np.ndarray] = {}
 
+    def sweep(self, name: str, sweep: int, shape: Index, stored: dict[Index, bytes] | None = None) -> np.ndarray:
+        """The packed values of a sweep of (rays,) or (rays, gates). `stored` gets its tiles as they are stored."""
+        if len(shape) == 1:
+            return self.rays(name, sweep, *shape)
+        return self.gates(name, sweep, shape, ~no_tiles(*shape), stored)
+
+    def confirm(self) -> None:
+        """Refuse if a run has replaced a shard since its index was read. Its new tiles could pass for the old."""
+        self.stack.each(self._read_index, list(self._indexes))
+
     def rays(self, name: str, sweep: int, count: int) -> np.ndarray:
         """An array with a value for each ray. One tile holds many sweeps, so it is decoded once."""
         array = bulk_array(name)
@@ -39,15 +50,17 @@ class TileReader:
         for place in ((outer, part) for part in range(-(-count // array.tile[1]))):
             if (name, place) not in self._ray_tiles:
                 found = self._tiles(name, [place]).get(place)
-                self._ray_tiles[name, place] = np.full(array.tile, array.fill) if found is None else found
+                self._ray_tiles[name, place] = np.full(array.tile, array.fill, array.dtype) if found is None else found
             pieces.append(self._ray_tiles[name, place][inner])
         return np.concatenate(pieces)[:count]
 
-    def gates(self, name: str, sweep: int, shape: Index, wanted: np.ndarray) -> np.ndarray:
+    def gates(
+        self, name: str, sweep: int, shape: Index, wanted: np.ndarray, stored: dict[Index, bytes] | None = None
+    ) -> np.ndarray:
         """The packed values of a sweep, up to its last wanted tile. Tiles that are not wanted hold anything."""
         array, places = bulk_array(name), _places(sweep, wanted)
         width = min(shape[1], TILE[1] * max((place[2] + 1 for place in places), default=0))
-        values, found = np.empty((shape[0], width), array.numpy_dtype), self._tiles(name, places)
+        values, found = scratch.empty((shape[0], width), array.numpy_dtype), self._tiles(name, places, stored)
         for place in places:
             ray, gate = place[1] * TILE[0], place[2] * TILE[1]
             target = values[ray : ray + TILE[0], gate : gate + TILE[1]]
@@ -65,7 +78,7 @@ class TileReader:
         for place in places:
             cell, inner = zip(*map(divmod, place, counts), strict=True)
             key = chunk_key(name, self.slot, *cell)
-            start, size = self._index(name, key)[inner].tolist()
+            start, size = self._index(key)[inner].tolist()
             if start != ABSENT:
                 by_shard[key].append((start, size, place))
         runs: list[tuple[str, list[tuple[int, int, Index]]]] = []
@@ -78,16 +91,27 @@ class TileReader:
                 end = entry[0] + entry[1]
         return runs
 
-    def _tiles(self, name: str, places: list[Index]) -> dict[Index, np.ndarray]:
+    def _tiles(
+        self, name: str, places: list[Index], stored: dict[Index, bytes] | None = None
+    ) -> dict[Index, np.ndarray]:
         array, runs, tiles = bulk_array(name), self._runs(name, places), {}
         fetched = self.stack.each(lambda run: self.stack.read(run[0], run[1][0][0], sum(run[1][-1][:2])), runs)
         for (key, entries), data in zip(runs, fetched, strict=True):
             for start, size, place in entries:
-                own = (data or b"")[start - entries[0][0] :][:size]
+                own = (data or b"")[start - entries[0][0] : start - entries[0][0] + size]
+                if stored is not None:
+                    stored[place[1:]] = own
                 tiles[place] = decode(own, array, array.tile, f"{self.stack}/{key}")
         return tiles
 
-    def _index(self, name: str, key: str) -> np.ndarray:
+    def _index(self, key: str) -> np.ndarray:
         if key not in self._indexes:
-            self._indexes[key] = read_index(self.stack, bulk_array(name), key, self.content_id)
+            self._indexes[key] = self._read_index(key)
         return self._indexes[key]
+
+    def _read_index(self, key: str) -> np.ndarray:
+        return read_index(self.stack, bulk_array(key.partition("/")[0]), key, self.content_id)
+
+
+def read_sweep(stack: Folder, name: str, slot: int, content_id: int, sweep: int, shape: Index) -> np.ndarray:
+    return TileReader(stack, slot, content_id).sweep(name, sweep, shape)

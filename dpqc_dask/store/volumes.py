@@ -15,11 +15,12 @@ from ..model.flags import tests_in, widened
 from ..model.selection import Selection
 from ..model.times import iso
 from ..model.volume import PROVENANCE, SWEEP_NUMBERS, VOLUME_NUMBERS, Coded, Gates, Sweep, Volume
-from .chunks import Index, Tiles, read_sweep
+from .chunks import Index, Tiles
 from .layout import BLOCK, COLUMNS, EXACT_PREFIX, MASK_PREFIX, MISSING, TABLES, Stack
 from .metadata import site_names
 from .packed_volume import Row, array_names, fold_confidences, further_steps, skipped_sweeps
 from .table import Columns, Rows, read_steadily, selected_rows, site_rows
+from .tile_reader import TileReader
 
 _LABELS = tuple(name for name in COLUMNS if name not in TABLES)
 _BLOCKS: dict[tuple[object, ...], Columns] = {}  # the last few read, since a worker's volumes follow each other
@@ -81,15 +82,16 @@ class StoredVolume:
         `tests` gives the bits of further tests, if they are not to follow the volume's own order.
         """
         rows = rows or self.rows(store)
-        loaded, skipped = [], dict[str, None]()
+        loaded, skipped = list[Sweep](), dict[str, None]()
         steps = {name: done for row in rows for name, done in further_steps(row["further_steps"]).items()}
         tests = tuple(name for name, done in steps.items() if "gates" in done) if tests is None else tests
         for (stack, slot), row in zip(self.places, rows, strict=True):
-            own_steps = further_steps(row["further_steps"])
+            own_steps, before = further_steps(row["further_steps"]), len(loaded)
+            reader = TileReader(store / stack.path, slot, self.content_id)
             for index in range(row["n_sweeps"]):
                 if sweeps is None or row["sweep_number"][index] in sweeps:
                     lacking = [name for name, done in own_steps.items() if index in done["skipped"]]
-                    loaded.append(sweep := self._sweep(store / stack.path, stack, slot, row, index, names, lacking))
+                    loaded.append(sweep := self._sweep(reader, stack, row, index, names, lacking))
                     if "qc_flags" in sweep.fields:
                         masks = {n: sweep.fields.pop(MASK_PREFIX + n) for n in tests if MASK_PREFIX + n in sweep.fields}
                         sweep.fields["qc_flags"] = widened(sweep.fields["qc_flags"], tests, masks)
@@ -99,6 +101,8 @@ class StoredVolume:
                         sweep.fold_confidence = float(sure[index])
                     said = [name for name, own in skipped_sweeps(own_steps).items() if index in own]
                     skipped |= dict.fromkeys([*tests_in(int(row["skipped_tests"][index])), *said])
+            if len(loaded) > before + 1:  # for one sweep, each index was read just before its tiles
+                reader.confirm()
         row = rows[0]
         numbers: dict[str, Any] = {name: float(row[name]) for name in VOLUME_NUMBERS}
         attrs = {name: np.asarray(row[name]).item() for name in PROVENANCE} | {"skipped_tests": " ".join(skipped)}
@@ -113,7 +117,7 @@ class StoredVolume:
         )  # fmt: skip
 
     def _sweep(
-        self, folder: Folder, stack: Stack, slot: int, row: Row, index: int, names: Collection[str] | None,
+        self, reader: TileReader, stack: Stack, row: Row, index: int, names: Collection[str] | None,
         skipped: Collection[str],
     ) -> Sweep:  # fmt: skip
         shape = int(row["n_rays"][index]), int(row["n_gates"][index])
@@ -129,9 +133,9 @@ class StoredVolume:
 
         def read(name: str) -> Gates:
             tiles = dict[Index, bytes]() if stack.is_raw and not is_masked(name) else None  # a run stores these again
-            return unpacked(name, read_sweep(folder, name, slot, self.content_id, index, shapes[name], tiles), tiles)
+            return unpacked(name, reader.sweep(name, index, shapes[name], tiles), tiles)
 
-        arrays: dict[str, Any] = dict(zip(shapes, folder.each(read, shapes), strict=True))
+        arrays: dict[str, Any] = dict(zip(shapes, reader.stack.each(read, shapes), strict=True))
         numbers: dict[str, Any] = {name: float(row[name][index]) for name in SWEEP_NUMBERS}
         ray_nyquist = arrays.pop("ray_nyquist", np.array(np.nan))
         return Sweep(

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.errors import StoreError
-from ..store.chunks import read_sweep, shard_id
+from ..store.chunks import shard_id
 from ..store.fence import Fence
 from ..store.layout import BLOCK, BULK, COLUMNS, NO_TIME, SWEEPS, Stack, chunk_key
 from ..store.metadata import write_stacks
 from ..store.stack_writer import range_object
 from ..store.table import column_keys, empty_chunk, encode_block
+from ..store.tile_reader import read_sweep
 from ..store.undo import damaged_folder
 from .inspection import DERIVABLE, SiteState
 

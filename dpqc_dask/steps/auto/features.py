@@ -63,7 +63,11 @@ def _sum_ray(
     for gate in range(cz.size):
         end = max(end, np.int32(gate + 1 if cz[gate] == cz[gate] else 0))
     for cell in range(-(-end // length)):
-        start, stop, peak = np.uint32(cell * length), np.uint32(min(cell * length + length, end)), np.float32(-np.inf)
+        start, stop, peak = (
+            np.uint32(cell * length),
+            np.uint32(min(cell * length + length, int(end))),
+            np.float32(-np.inf),
+        )
         for gate in range(start, stop):
             peak = cz[gate] if cz[gate] > peak else peak
         if peak == -np.inf:
@@ -205,7 +209,9 @@ def describe_cells(
             lows, highs = np.searchsorted(angles, [centres - reach, centres + reach])
             columns, running = np.zeros((2, (width + half + 1) * PAIRS), np.int64)
             paired, paired_boxes = sums.view(np.int64).ravel(), boxes.view(np.int64).ravel()
-            _sum_boxes(cells, paired, firsts, lows, highs, half, own_cells, bounds, columns, running, paired_boxes, areas)
+            _sum_boxes(
+                cells, paired, firsts, lows, highs, half, own_cells, bounds, columns, running, paired_boxes, areas
+            )
         _write_means(boxes, areas, turned, features[size * PER_BOX :])
         if size == 2:
             features[WITH_PH], features[WITH_DR] = boxes[:, PH_PAIRS] > 0, boxes[:, DR_PAIRS] > 0
