@@ -19,7 +19,7 @@ from ..model.errors import ReadError, UsageError, warn
 from ..model.flags import ROWS
 from ..model.options import picked, takes
 from ..model.selection import Selection
-from ..model.text import blaming
+from ..model.text import blaming, counted
 from ..model.volume import Grid
 from ..run.grouping import assembled
 from ..run.preview import outline_of
@@ -130,7 +130,7 @@ def whatif(
     if not seen:
         raise UsageError("no volume of the inputs fits the chosen sites and times")
     if failed:
-        warn(f"{len(failed)} files failed and are left out of the table")
+        warn(f"the table leaves out {counted(len(failed), 'file')} that failed")
 
     keys = list(dict.fromkeys(key for variant in variants for key in variant))
     frames = []

@@ -9,6 +9,7 @@ from ..files.retries import OutageError
 from ..files.storage import Folder, Options
 from ..model.errors import DpqcError, UsageError, warn
 from ..model.selection import Selection
+from ..model.text import counted
 from ..model.times import iso
 from ..read import REVISIONS
 from ..read.source import Source
@@ -60,7 +61,7 @@ def raw_items(store: Folder, plan: int, selection: Selection, overpasses: Overpa
             revisions[content_id] = revision
             outdated += revision < REVISIONS.get(kind, 0)
     if outdated:
-        warn(f"{outdated} volumes of {store} were read before a correction of their reader; run dpqc ingest again")
+        warn(f"{store} has {counted(outdated, 'volume')} read before a correction of the reader; run dpqc ingest again")
     items, listing = [], uuid.uuid4().hex
     for stored in stored_volumes(found):
         if overpasses is None or overpasses.covers(stored.site, stored.time):

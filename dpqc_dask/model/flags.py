@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .text import counted
+
 PAPER_TESTS = (
     "no_echo", "cz", "rh", "dr", "sd", "kd", "ap", "sector", "sq", "ph_sector", "cone_of_silence",
     "no_precip",
@@ -84,6 +86,7 @@ def skip_warning(names: Sequence[str]) -> str:
 
 def fold_warning(sweeps: int, where: str = "") -> str:
     return (
-        f"the overall fold of VC is not sure in {sweeps} sweeps{where}, which may be off by twice the Nyquist "
+        f"the overall fold of VC is not sure in {counted(sweeps, 'sweep')}{where}, "
+        "which may be off by twice the Nyquist "
         f"velocity; there {FOLD_CONFIDENCE} is under {SURE_FOLD:g}, and a sounding with winds may settle it"
     )

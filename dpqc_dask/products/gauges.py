@@ -10,6 +10,7 @@ import numpy as np
 from ..files.storage import Folder, PathLike
 from ..model.errors import UsageError, warn
 from ..model.options import picked, takes
+from ..model.text import counted
 from ..workers.batches import Failure
 from ..workers.clusters import Compute, Workers
 from ..workers.dispatch import Progress, map_items
@@ -217,5 +218,8 @@ def compare_gauges(
         compared = plan.run(workers, compute.timeout, progress, None)
     if compared.failed:
         name, cause = next(iter(compared.failed.items()))
-        warn(f"{len(compared.failed):,} volumes could not be read and count as not observed, such as {name}: {cause}")
+        warn(
+            f"{counted(len(compared.failed), 'volume')} could not be read and will count as not observed, "
+            f"such as {name}: {cause}"
+        )
     return compared

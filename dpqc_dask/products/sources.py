@@ -11,7 +11,7 @@ from typing import Any
 
 from ..model.errors import UsageError, suggestion, warn
 from ..model.fields import FIELDS
-from ..model.text import plain_key
+from ..model.text import counted, plain_key
 from ..model.times import iso
 from ..model.version import package_version
 from ..model.volume import PPI_MODES
@@ -89,7 +89,8 @@ class Source:
         placed = [entry for entry in entries if math.isfinite(sum(entry.position))]
         if lacking := sorted({entry.site for entry in entries if not math.isfinite(sum(entry.position))}):
             message = (
-                f"{len(entries) - len(placed)} volumes of {', '.join(lacking)} have no position; run them again with "
+                f"{counted(len(entries) - len(placed), 'volume')} of {', '.join(lacking)} had no position; "
+                "run them again with "
                 "radar.latitude, radar.longitude and radar.altitude_m set"
             )
             if not placed:

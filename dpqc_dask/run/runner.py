@@ -11,6 +11,7 @@ from ..catalog.inputs import Campaign
 from ..catalog.listing import Item
 from ..files.storage import Folder
 from ..model.errors import DpqcError, StoreError, UsageError, redact, warn
+from ..model.text import counted
 from ..model.times import iso
 from ..store import metadata
 from ..store.contents import Contents, rank
@@ -147,7 +148,10 @@ class Run:
         self.ledger = ledger = Ledger.read(self.store, self.campaign, spot_checks=not self.force)
         ledger.raw = self.raw
         if ledger.damaged:
-            warn(f"{ledger.damaged} stored volumes have damaged shards, and count as not done; run dpqc verify")
+            warn(
+                f"{counted(ledger.damaged, 'stored volume')} with damaged shards will count as not done; "
+                "run dpqc verify"
+            )
         self.noted = set(ledger.notes)
         # A bundle has a note of its own only while it cannot be listed.
         bundles = {redact(item.source.url) for item in self.campaign.items if item.source.member}

@@ -59,7 +59,8 @@ def cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
         yield skip_warning(names)
     for (site, test), times in summary.lost_rain.items():
         yield (
-            f"{len(times)} volumes of {site}, from {iso(min(times))} on, keep under {LEAST_KEPT:.0%} of their strong, "
+            f"{counted(len(times), 'volume')} of {site}, from {iso(min(times))} on, "
+            f"kept under {LEAST_KEPT:.0%} of the strong, "
             f"well-correlated echo, most of which the test '{test}' removed; check the settings, the calibration "
             "and the fields with dpqc explain"
         )
@@ -70,17 +71,20 @@ def cautions(summary: Summary, campaign: Campaign) -> Iterator[str]:
     for caution, sites in summary.cautions.items():
         yield f"in {counted(sites.total(), 'volume')} of {', '.join(sorted(sites))}, {caution}"
     if summary.edited:
-        yield f"{summary.edited} volumes in the store were edited, and are left as they are; --force replaces them"
+        yield f"left {counted(summary.edited, 'edited volume')} in the store unchanged; --force replaces edited volumes"
     if summary.without_sounding:
-        yield f"{summary.without_sounding} volumes had no sounding near enough in time, and got the fixed QC height"
+        yield (
+            f"{counted(summary.without_sounding, 'volume')} had no sounding near enough in time, "
+            "and got the fixed QC height"
+        )
     for correction, volumes in summary.dropped_fields.items():
-        yield f"in {volumes} volumes, {correction}"
+        yield f"in {counted(volumes, 'volume')}, {correction}"
     if summary.corrected:
-        yield f"values were corrected at reading in {summary.corrected} volumes; dpqc status lists them"
+        yield f"values were corrected at reading in {counted(summary.corrected, 'volume')}; dpqc status lists them"
     if summary.moved:
         yield f"{summary.moved} sources now give another site or time; the store keeps their earlier volumes too"
     for name, volumes in summary.unmatched_names.items():
-        yield f"{volumes} volumes have no field '{name}', so the usual names were tried"
+        yield f"{counted(volumes, 'volume')} had no field '{name}', so the usual names were tried"
     yield from summary.low_rh.values()
     yield from summary.dr_biases.values()
     calibrated = {site for plan in campaign.plans for site, _ in plan.offsets}

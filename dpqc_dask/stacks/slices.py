@@ -19,6 +19,7 @@ from ..model.errors import DpqcError, UsageError, warn
 from ..model.fields import FIELDS
 from ..model.selection import Selection
 from ..model.sites import site_id
+from ..model.text import counted
 from ..model.times import iso
 from ..model.volume import Volume
 from ..read.conform import conformed, source_format
@@ -159,7 +160,7 @@ class Slices:
         if not parts:
             raise UsageError("no volume of the data fits the selection")
         if repeats:
-            warn(f"{repeats} volumes repeat the time and source of an earlier one in their stack, and are left out")
+            warn(f"left out {counted(repeats, 'volume')} with the time and source of an earlier one in the same stack")
         volumes = []
         for key in sorted(parts):
             stacks = {self.slabs[number].stack.grid: self.slabs[number].stack for number, _ in parts[key]}

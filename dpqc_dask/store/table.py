@@ -10,6 +10,7 @@ import numpy as np
 from ..files.storage import Folder
 from ..model.errors import DamageError, warn
 from ..model.selection import Selection
+from ..model.text import counted
 from .chunks import decode, encode
 from .layout import BLOCK, COLUMNS, PRIVATE, SWEEPS, Stack, chunk_key
 from .metadata import read_stacks, site_names
@@ -140,7 +141,10 @@ def selected_rows(store: Folder, selection: Selection, names: Iterable[str] = ()
     for site in filter(selection.has_site, site_names(store)):
         for rows in site_rows(store, site, names):
             if rows.unfinished:
-                warn(f"{rows.unfinished} volumes of {rows.stack.path} are left out as unfinished; dpqc verify says why")
+                warn(
+                    f"left out {counted(rows.unfinished, 'volume')} of {rows.stack.path} as unfinished; "
+                    "dpqc verify says why"
+                )
             if selection.start or selection.end:
                 times = rows.columns["time"].astype("M8[s]")
                 first, last = (

@@ -1,8 +1,8 @@
 """The driver's side of writing: giving volumes their slots, finishing them, and restoring what was not.
 
 The order of writes keeps a store sound when a run is killed or the power fails, and each step is durable
-before the next. A volume that is to be replaced gets an undo record and is marked unfinished. Its worker moves
-the old shards aside and writes the new. Then come the columns, the metadata and `finished`; last the record goes.
+before the next. A volume that is to be replaced gets an undo record and is marked unfinished. Its worker backs
+up the old shards and writes the new. Then come the columns, the metadata and `finished`; last the record goes.
 """
 
 from collections.abc import Iterable

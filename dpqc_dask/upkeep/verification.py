@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..files.storage import Folder, Options, PathLike
 from ..model.errors import DamageError, StoreError, warn
 from ..model.options import takes
+from ..model.text import counted
 from ..store import metadata
 from ..store.chunks import shard_fault
 from ..store.fence import Fence
@@ -253,7 +254,8 @@ class _Checker:
         self._faults |= {part: job.process(part, None) for part in accused}
         if cleared := sum(not self._faults[part] for part in accused):
             warn(
-                f"workers saw damage in {cleared} volumes that the driver finds whole; check their view of {self.store}"
+                f"workers saw damage in {counted(cleared, 'volume')} that the driver finds whole; "
+                f"check their view of {self.store}"
             )
 
     def _pass_by_size(self, state: StackState, parts: dict[tuple[str, int], _Part]) -> None:

@@ -127,7 +127,7 @@ def test_a_sample_of_each_day_is_read_on_workers(tmp_path, client):
     folder = write_series(tmp_path / "in", 14, step=timedelta(hours=1))
     write_series(folder, 1, "SIMB")
     (folder / "broken.uf").write_bytes(b"UF" * 100)
-    with pytest.warns(DpqcWarning, match="1 files failed"):
+    with pytest.warns(DpqcWarning, match="leaves out 1 file that failed"):
         table = survey(folder, tmp_path / "survey.parquet", per_day=3, client=client)
     assert table[["site", "date", "volumes"]].to_numpy().tolist() == [
         ["SIMA", "2013-05-20", 3], ["SIMA", "2013-05-21", 2], ["SIMB", "2013-05-20", 1],

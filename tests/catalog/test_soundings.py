@@ -90,7 +90,7 @@ def test_the_nearest_sounding_sets_the_height_and_its_lack_is_recorded(series, s
     (table := tmp_path / "levels.csv").write_text(
         "time,melting_level_m\n2013-05-20 11:58,1500\n2013-05-20 12:14,3000\n"
     )
-    with pytest.warns(DpqcWarning, match="1 volumes had no sounding"):
+    with pytest.warns(DpqcWarning, match="1 volume had no sounding"):
         reprocess(series, store, soundings=table, overrides={"qc_height.max_age_hours": 0.15}, workers=0)
     assert heights(store) == [0.5, 0.5, 2, 2, 2, 4.4]
     stack = open_store(store)["SIMA/ppi_500m"]

@@ -13,7 +13,7 @@ from dpqc_dask import DpqcWarning, reprocess
     ("setting", "test"), [("calibration.dbz=-60", "cz"), ("calibration.dr=-7", "dr"), ("rh.min=1.04", "rh")]
 )
 def test_a_run_that_loses_its_rain_warns(setting, test, store):
-    with pytest.warns(DpqcWarning, match=f"keep under 10% of their strong.*'{test}' removed"):
+    with pytest.warns(DpqcWarning, match=f"kept under 10% of the strong.*'{test}' removed"):
         reprocess(real_file("cor-main"), store, workers=0, overrides=[setting])
 
 

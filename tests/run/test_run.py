@@ -225,5 +225,5 @@ def test_a_mended_bundle_is_no_longer_a_failure(series, store, tmp_path):
 
 
 def test_a_field_name_that_no_file_has_is_not_silent(series, store):
-    with pytest.warns(DpqcWarning, match="6 volumes have no field 'rho'"):
+    with pytest.warns(DpqcWarning, match="6 volumes had no field 'rho'"):
         reprocess(series, store, overrides=["fields.RH=rho"], workers=0)

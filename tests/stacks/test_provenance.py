@@ -131,7 +131,7 @@ def test_a_run_leaves_edited_volumes_unless_forced(series, filled_store, tmp_pat
     write_store(edited.assign(CZ=edited["CZ"] + 3), filled_store)
     done = dpqc("run", series, "-o", filled_store, "--workers", 0, "--set", "rh.min=0.7")
     assert "processed 5 volumes" in done.stdout
-    assert "1 volumes in the store were edited" in done.stderr
+    assert "left 1 edited volume in the store unchanged" in done.stderr
     moved = shutil.copytree(series, tmp_path / "moved")
     assert reprocess(moved, filled_store, workers=0).edited == 1
     np.testing.assert_allclose(stack_in(filled_store)["CZ"][2], edited["CZ"][0] + 3, atol=0.006)

@@ -24,8 +24,12 @@ from support import (
 import dpqc_dask
 from dpqc_dask import Settings, apply_qc, open_store, open_volume, read_volume, reprocess, stats, store_status
 from dpqc_dask.export.cfradial import encode_cfradial
+from dpqc_dask.files.storage import Folder
 from dpqc_dask.model.errors import StoreError, UsageError
 from dpqc_dask.model.fields import FIELDS
+from dpqc_dask.model.selection import Selection
+from dpqc_dask.store.tile_reader import TileReader
+from dpqc_dask.store.volumes import find_volumes
 
 
 def assert_whole(store, path, settings=None):
@@ -232,3 +236,19 @@ def test_format_1_opens_whole_and_takes_more(series, tmp_path):
     assert [os.path.basename(note["source"]) for note in store_status(store)["failed"]] == ["empty.uf"]
     assert reprocess(max(series.iterdir()), store, workers=0).processed == 1
     assert_plain_xarray_agrees(store)
+
+
+def test_a_volume_that_is_replaced_while_it_is_loaded_is_refused(series, filled_store, monkeypatch):
+    """Its tiles here have the same sizes as before, so their checksums alone would let old and new be mixed."""
+    read = TileReader.sweep
+
+    def replaced_before_the_second(reader, name, sweep, *rest):
+        if sweep == 1:
+            monkeypatch.undo()
+            reprocess(series, filled_store, overrides=["rh.min=0.8001"], workers=0)
+        return read(reader, name, sweep, *rest)
+
+    (stored, *_) = find_volumes(folder := Folder(filled_store), Selection())
+    monkeypatch.setattr(TileReader, "sweep", replaced_before_the_second)
+    with pytest.raises(StoreError, match="belongs to another result"):
+        stored.load(folder)

@@ -97,7 +97,7 @@ def test_a_damaged_shard(copy, clean, key, harm):
     shards = {name: data for name, data in objects_of(copy).items() if name.count(".") > 2}
     assert [problem.time for problem in repair_store(copy, workers=0).problems] == [time]
     assert shards.items() <= objects_of(copy).items()
-    with pytest.warns(DpqcWarning, match="left out as unfinished"):
+    with pytest.warns(DpqcWarning, match="left out .* as unfinished"):
         assert open_store(copy)[STACK].sizes["time"] == 2
     assert_mended(copy, clean, 1)
 

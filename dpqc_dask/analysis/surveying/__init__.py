@@ -18,6 +18,7 @@ from ...files.storage import PathLike
 from ...model.clutter_map import ClutterMap, MappedSweep
 from ...model.errors import DpqcError, ReadError, UsageError, cause_of, warn
 from ...model.options import picked, takes
+from ...model.text import counted
 from ...run.encoding import warm_up
 from ...run.grouping import assembled
 from ...run.preview import outline_of
@@ -122,7 +123,7 @@ def survey(
             raise ReadError("no volume could be used; the first was {}: {}".format(*next(iter(failed.items()))))
         raise UsageError("no volume of the inputs fits the chosen sites and times")
     if failed:
-        warn(f"{len(failed)} files failed and are left out of the survey")
+        warn(f"the survey leaves out {counted(len(failed), 'file')} that failed")
     table = _table(days)
     if apply_dbz:
         table["dbz"] = table["dbz_rain"]
