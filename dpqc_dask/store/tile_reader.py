@@ -7,6 +7,7 @@ import numpy as np
 
 from ..files.storage import Folder
 from ..model import scratch
+from ..model.errors import DamageError
 from .chunks import ABSENT, Index, decode, read_index, tiles_per_shard
 from .layout import TILE, bulk_array, chunk_key
 
@@ -101,7 +102,11 @@ class TileReader:
                 own = (data or b"")[start - entries[0][0] : start - entries[0][0] + size]
                 if stored is not None:
                     stored[place[1:]] = own
-                tiles[place] = decode(own, array, array.tile, f"{self.stack}/{key}")
+                try:
+                    tiles[place] = decode(own, array, array.tile, f"{self.stack}/{key}")
+                except DamageError:
+                    self._read_index(key)  # which says so if the shard is sound, and has only been replaced
+                    raise
         return tiles
 
     def _index(self, key: str) -> np.ndarray:

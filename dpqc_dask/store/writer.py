@@ -145,7 +145,7 @@ class SiteWriter:
             self._hiding.setdefault(grid, set()).add(occupant.index)
             keys = {f"{writer.stack.path}/{key}" for key in writer.keys_in(occupant.index)}
             if grid in grids:
-                # Where the row says what the slot holds, moving that aside leaves nothing.
+                # Where the row says what the slot holds, its backups account for all.
                 leftovers[grid] = keys - backups.keys() if occupant.index not in writer.finished else set()
             else:
                 del writer.by_time[time]

@@ -238,8 +238,9 @@ def test_format_1_opens_whole_and_takes_more(series, tmp_path):
     assert_plain_xarray_agrees(store)
 
 
-def test_a_volume_that_is_replaced_while_it_is_loaded_is_refused(series, filled_store, monkeypatch):
-    """Its tiles here have the same sizes as before, so their checksums alone would let old and new be mixed."""
+@pytest.mark.parametrize("field", ["CZ", "DZ"])
+def test_a_volume_that_is_replaced_while_it_is_loaded_is_refused(series, filled_store, monkeypatch, field):
+    """The new tiles of CZ lie elsewhere, which looks like damage. Those of DZ lie where the old ones did."""
     read = TileReader.sweep
 
     def replaced_before_the_second(reader, name, sweep, *rest):
@@ -251,4 +252,4 @@ def test_a_volume_that_is_replaced_while_it_is_loaded_is_refused(series, filled_
     (stored, *_) = find_volumes(folder := Folder(filled_store), Selection())
     monkeypatch.setattr(TileReader, "sweep", replaced_before_the_second)
     with pytest.raises(StoreError, match="belongs to another result"):
-        stored.load(folder)
+        stored.load(folder, [field])
