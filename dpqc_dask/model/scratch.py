@@ -50,20 +50,29 @@ def reusing_memory() -> Iterator[None]:
 class LargePages:
     """For arrays that a user keeps. They share pages of 2 MB, but each gives its own part back when it is gone."""
 
-    def __init__(self) -> None:
+    def __init__(self, expected_bytes: int) -> None:
+        self._length = min(expected_bytes, _MAPPING)  # of each mapping, whose addresses its last array holds on to
         self._mapping: mmap.mmap | None = None
         self._used = 0
+
+    def __del__(self) -> None:
+        self._free_rest()
+
+    def _free_rest(self) -> None:
+        if self._mapping is not None and self._used < len(self._mapping):
+            _advise(self._mapping, mmap.MADV_DONTNEED, self._used, len(self._mapping) - self._used)
 
     def in_use(self) -> AbstractContextManager[None]:
         """Within this, `empty` cuts its arrays from here."""
         return _bytes_from(self._cut)
 
     def _cut(self, size: int) -> np.ndarray:
-        if size < _SMALL or not hasattr(mmap, "MADV_HUGEPAGE"):
+        if size < _SMALL or self._length < 2 * _LARGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
             return np.empty(size, np.uint8)
         span = size + -size % mmap.PAGESIZE
         if self._mapping is None or self._used + span > len(self._mapping):
-            length = max(span, _MAPPING)
+            self._free_rest()
+            length = max(span, self._length)
             try:
                 self._mapping, self._used = mmap.mmap(-1, length + -length % _LARGE_PAGE, mmap.MAP_PRIVATE), 0
             except OSError:

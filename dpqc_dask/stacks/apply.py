@@ -110,7 +110,8 @@ def apply_qc(
     results: dict[str, xr.Dataset] = {}
     judged: dict[str, list[Judged]] = {}
     cautions: dict[str, None] = {}
-    resolve, pages = cache(partial(_resolved, settings, profile, loaded)), LargePages()
+    resolve = cache(partial(_resolved, settings, profile, loaded))
+    pages = LargePages(2 * sum(sweep.nbytes for sweep in sweeps.values()))
     for path, sweep in sweeps.items():
         if "qc_flags" in sweep:
             warn("these data have been quality controlled before, and DR may already include a calibration offset")

@@ -33,7 +33,7 @@ def test_memory_is_used_again_unless_an_array_outlives_its_sweep(monkeypatch):
 
 def test_an_array_in_large_pages_keeps_its_values_when_its_neighbours_go():
     shape = (301, 333)  # not a whole number of pages
-    with scratch.LargePages().in_use():
+    with scratch.LargePages(30 << 20).in_use():
         arrays = [scratch.empty(shape, "f4") for _ in range(200)]
     for number, array in enumerate(arrays):
         array[:] = number + 1
