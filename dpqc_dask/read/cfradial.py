@@ -14,13 +14,14 @@ from ..model.errors import ReadError
 from ..model.fields import FIELDS, REFLECTIVITIES, field_names
 from ..model.host import thread_warnings
 from ..model.volume import SWEEP_NUMBERS, Gates, Identity, Sweep, Volume
-from .cfradial_values import decoded
+from .cfradial_values import decoded, mask_sigmet_codes
 from .geometry import even_grid, placeholder, set_nyquist
 from .hdf import HDF5_LOCK, numbers, text, typical
 from .level2_records import SPEED_OF_LIGHT
 from .limits import MAX_RAYS, MAX_SWEEPS, Allowance, check_count, check_shapes
 from .naming import chosen_names
 from .plausible_fields import without_echo
+from .xradar_codes import SIGMET_SOURCE
 
 VOLUME_ATTRIBUTE = "dpqc_volume"  # the same in all files that one exported volume is spread over
 _MODES = {
@@ -266,9 +267,16 @@ class _Group:
             self._read[theirs] = decoded(self.volume, name, variable, valid_range=self.valid_range)
         values, undetected = self._read[theirs]
         gates = self._rays(values, theirs, span, shape)
-        if name not in REFLECTIVITIES or undetected is None or not np.isnan(gates).all():
+        was_measured = self._has_sigmet_codes(name, theirs) and mask_sigmet_codes(self.volume, name, gates)
+        if name not in REFLECTIVITIES or not np.isnan(gates).all():
             return gates
-        return without_echo(shape) if (self._rays(undetected, theirs, span, shape) == 1).any() else gates
+        was_measured |= undetected is not None and bool((self._rays(undetected, theirs, span, shape) == 1).any())
+        return without_echo(shape) if was_measured else gates
+
+    def _has_sigmet_codes(self, name: str, theirs: str) -> bool:
+        """xradar unpacks Sigmet's codes, and gives no field one of our names."""
+        is_unpacked = np.dtype(self.group[theirs].dtype).kind == "f"
+        return is_unpacked and name != theirs and text(getattr(self.file, "source", "")) == SIGMET_SOURCE
 
     def _rays(self, values: np.ndarray, name: str, span: slice, shape: tuple[int, int]) -> np.ndarray:
         if values.ndim == 2:

@@ -6,6 +6,7 @@ import netCDF4
 import numpy as np
 
 from ..model.volume import Volume
+from .xradar_codes import LEVEL2_FIRST_VALUE, is_level2, sigmet_no_data
 
 # Py-ART labels a field with these whatever it holds, so they say nothing about a file's values.
 _STOCK_RANGES: dict[str, list[tuple[float, float]]] = {
@@ -25,13 +26,17 @@ def decoded(volume: Volume, name: str, variable: Any, *, valid_range: bool) -> D
     masked, attrs = np.ma.asarray(variable[...]), set(variable.ncattrs())
     values = np.ma.filled(masked.astype(np.float32), np.nan)
     limited, undetected = attrs & {"valid_min", "valid_max", "valid_range"}, None
-    if limited or "_Undetect" in attrs:
+    has_level2_codes = _has_level2_codes(variable)
+    if limited or has_level2_codes or "_Undetect" in attrs:
         variable.set_auto_mask(False)
         unmasked = variable[...] if limited else values
         variable.set_auto_scale(False)
         codes = variable[...]
         if "_Undetect" in attrs:
             undetected = _undetected(volume, name, variable, codes, values)
+        elif has_level2_codes:
+            volume.note("it has Level II's codes for no data and for range folding, which are missing")
+            undetected = codes < LEVEL2_FIRST_VALUE
     if limited:
         fills = [getattr(variable, key, np.nan) for key in ("_FillValue", "missing_value", "_Undetect")]
         fills.append(netCDF4.default_fillvals[codes.dtype.str[1:]])
@@ -46,6 +51,25 @@ def decoded(volume: Volume, name: str, variable: Any, *, valid_range: bool) -> D
     if variable.dimensions[0] == "range":
         return Decoded(values.T, None if undetected is None else undetected.T)
     return Decoded(values, undetected)
+
+
+def _has_level2_codes(variable: Any) -> bool:
+    """A writer that declares a fill has dealt with them. Sigmet packs DR in the same way, and its code 1 is a value."""
+    coding = variable.__dict__
+    return np.dtype(variable.dtype).kind == "u" and "_FillValue" not in coding and is_level2(coding)
+
+
+def mask_sigmet_codes(volume: Volume, name: str, gates: np.ndarray) -> bool:
+    """In one sweep of a file that xradar wrote from Sigmet. Returns whether there were any."""
+    measured = np.flatnonzero(~np.isnan(gates).all(0))
+    own = gates[:, : measured.max(initial=-1) + 1]  # without the padding to the longest sweep
+    if not (empty := sigmet_no_data(own, name)).any():
+        return False
+    if name == "VR" and (own[empty] == 0).any():
+        volume.note("xradar wrote 0 m/s where VR has no data, so every VR of 0 is missing")
+    volume.note("it has Sigmet's codes for no data, which are missing")
+    own[empty] = np.nan
+    return True
 
 
 def _has_stock_range(name: str, variable: Any) -> bool:

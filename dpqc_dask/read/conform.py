@@ -11,18 +11,10 @@ from ..model.errors import warn
 from ..model.fields import FIELDS, match_fields
 from .geometry import signed
 from .hdf import typical
+from .xradar_codes import LEVEL2_FIRST_VALUE, SIGMET_SOURCE, is_level2, sigmet_no_data
 
 # xradar gives UF's fields names that mean something else in every other format.
 _UF_NAMES = {"ZT": "DBM", "DZ": "DBTH", "CZ": "DBZH"}
-
-# Scale and offset of the Level II moments, which xradar decodes without masking codes 0 and 1.
-_LEVEL2_CODINGS = (
-    (0.5, -33.0), (0.5, -64.5), (1.0, -129.0), (1 / 16, -8.0), (1 / 32, -418 / 32),
-    (1 / 2.8361, -2 / 2.8361), (1 / 300, 60.5 / 300),
-)  # fmt: skip
-
-# What Sigmet's 1-byte code 0 turns into. These are measurements where a field marks its gaps otherwise.
-_SIGMET_ONE_BYTE_EMPTY = {"ZT": -32.0, "DZ": -32.0, "DR": -8.0, "VR": 0.0}
 
 
 def gridded_names(sweep: xr.Dataset) -> list[str]:
@@ -49,19 +41,13 @@ def source_format(sweep: xr.Dataset, root_attrs: Mapping[Any, Any]) -> str:
             return "uf"
         if not any("scale_factor" in encoding for encoding in encodings):
             return "sigmet"
-    if any(map(_is_level2, encodings)):
+    if any(map(is_level2, encodings)):
         return "level2"
-    return "sigmet" if source == "Sigmet" else "other"
+    return "sigmet" if source == SIGMET_SOURCE else "other"
 
 
 def is_from_our_reader(sweep: xr.Dataset) -> bool:
     return "source_format" in sweep.attrs or "source_format" in sweep.variables
-
-
-def _is_level2(coding: Mapping[Any, Any]) -> bool:
-    packing = (coding.get("scale_factor", 1.0), coding.get("add_offset", 0.0))
-    known = any(np.allclose(packing, candidate, rtol=1e-5) for candidate in _LEVEL2_CODINGS)
-    return known and coding.get("_FillValue") in (None, 0, 1)
 
 
 def conformed(sweep: xr.Dataset, custom: Mapping[str, str], origin: str) -> xr.Dataset:
@@ -144,20 +130,9 @@ def _no_data(field: xr.Variable, name: str, origin: str) -> xr.Variable | None:
     coding = field.encoding
     scale, offset = float(coding.get("scale_factor", 1.0)), float(coding.get("add_offset", 0.0))
     integers = np.dtype(coding.get("dtype", field.dtype)).kind in "iu"
-    if integers and _is_level2(coding):
-        return field < offset + 1.5 * scale
+    if integers and is_level2(coding):
+        return field < offset + (LEVEL2_FIRST_VALUE - 0.5) * scale
     undetect = field.attrs.get("_Undetect", coding.get("_Undetect"))
     if undetect is not None:
         return abs(field - (float(undetect) * scale + offset)) <= (abs(scale) / 2 if integers else 0)
-    if origin != "sigmet":
-        return None
-    if name in ("RH", "SQ"):
-        return (field < 0) | (field > 1.00001)
-    if name == "PH":
-        return (field < 0) | (field > 360.001) | ((field == 180) & ~(field > 180).any())
-    if name == "SW":
-        return (field == 0) | (field > 655.345)
-    empty = abs(field) > 327.665
-    if name in _SIGMET_ONE_BYTE_EMPTY:
-        empty = empty | ((field == _SIGMET_ONE_BYTE_EMPTY[name]) & ~(empty | field.isnull()).any())
-    return empty
+    return sigmet_no_data(field, name) if origin == "sigmet" else None

@@ -63,6 +63,41 @@ def test_a_sweep_of_undetect_has_no_echo_and_one_of_fill_has_no_reflectivity(tmp
     assert np.isnan(sweeps[0].values("DZ")).all()
 
 
+def assert_same_gates(ours, source, names):
+    for name in names:
+        values, expected = ours.values(name), source.values(name)
+        assert np.isnan(values[:, source.gates :]).all(), name
+        np.testing.assert_allclose(np.sort(values[:, : source.gates], 0), np.sort(expected, 0), atol=1e-3, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore:saving variable", "ignore:invalid value")
+@pytest.mark.parametrize("writer", ["to_cfradial1", "to_cfradial2"])
+def test_level2_as_xradar_writes_it(tmp_path, writer):
+    import xradar
+
+    tree = xradar.io.open_nexradlevel2_datatree(str(real_file("KLBB")), sweep=[4, 5])
+    tree.attrs = {key: text for key, text in tree.attrs.items() if isinstance(text, str)}  # netCDF has no booleans
+    getattr(xradar.io, writer)(tree, tmp_path / "v.nc")
+    sweeps, source = read_file(tmp_path / "v.nc", NAMED).sweeps, read_file(real_file("KLBB"), NAMED).sweeps[2:4]
+    assert np.count_nonzero(np.isfinite(sweeps[0].values("DZ"))) == 81_224
+    for ours, theirs in zip(sweeps, source, strict=True):
+        assert_same_gates(ours, theirs, theirs.fields)
+
+
+@pytest.mark.filterwarnings("ignore:saving variable", "ignore:invalid value")
+@pytest.mark.parametrize("writer", ["to_cfradial1", "to_cfradial2"])
+@pytest.mark.parametrize("prefix", ["cor-main", "SUR210819000227"], ids=["one byte", "two bytes"])
+def test_sigmet_as_xradar_writes_it(tmp_path, prefix, writer):
+    import xradar
+
+    getattr(xradar.io, writer)(xradar.io.open_iris_datatree(str(real_file(prefix)), sweep=[0]), tmp_path / "v.nc")
+    volume, source = read_file(tmp_path / "v.nc", NAMED), read_file(real_file(prefix), NAMED).sweeps[0]
+    if lost_calm := any("every VR of 0" in line for line in volume.corrections):
+        source.fields["VR"] = np.where(source.values("VR") == 0, np.nan, source.values("VR"))
+    assert prefix == "cor-main" or not lost_calm
+    assert_same_gates(volume.sweeps[0], source, source.fields)
+
+
 @pytest.fixture(scope="module")
 def radar():
     import pyart
