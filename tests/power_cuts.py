@@ -1,9 +1,14 @@
-"""Runs that add, replace and remove at random, with the power cut in some: python power_cuts.py FOLDER SEED STEPS"""
+"""Runs that add, replace and remove at random, with the power cut in some: python power_cuts.py FOLDER SEED STEPS
+
+It goes on past STEPS until it has met each of WANTED, since any change to the order of writes moves the cuts.
+To repeat a sequence, set PYTHONHASHSEED too.
+"""
 
 import json
 import math
 import os
 import random
+import re
 import shutil
 import sys
 import threading
@@ -23,6 +28,8 @@ from dpqc_dask.store.writer import SiteWriter
 
 CUT = 77
 LIMITS = (0.8, 0.9, 0.97)
+WANTED = {"cut add", "cut replace", "cut remove", "hidden volume"}
+MOST_STEPS = 400
 
 
 class Disk:
@@ -50,17 +57,19 @@ class Disk:
             else:
                 self.flushed.add(self.identity(path))
 
-    def survivors(self, folder, chance):
+    def survivors(self, folder, luck):
+        """Each path has a draw of its own, so that the random names of locks and drafts do not shift the others'."""
         durable, now = self.folders.get(folder, {}), self.entries(folder) if folder.is_dir() else {}
         for name in sorted(durable.keys() | now.keys()):
-            entry = chance.choice([durable, now]).get(name)
+            path = re.sub("[0-9a-f]{12,}", "", str((folder / name).relative_to(self.store)))
+            entry = random.Random(f"{luck} {path}").choice([durable, now]).get(name)
             if entry == "folder":
-                yield from self.survivors(folder / name, chance)
+                yield from self.survivors(folder / name, luck)
             elif entry is not None:
                 yield folder / name, entry
 
     def cut(self, chance):
-        left = list(self.survivors(self.store, chance))
+        left = list(self.survivors(self.store, chance.random()))
         shutil.rmtree(self.store)
         self.store.mkdir()
         for path, data in left:
@@ -125,8 +134,10 @@ def main(folder, seed, steps):
             time: open_volume(folder / f"{limit}.zarr", "SIMA", time)["sweep_1"]["qc_flags"] for time in files
         }
     reprocess(files[START.isoformat()], store, workers=0)
-    reported = {START.isoformat()}
-    for _ in range(int(steps)):
+    reported, met = {START.isoformat()}, set()
+    for number in range(MOST_STEPS):
+        if number >= int(steps) and met >= WANTED:
+            break
         step, limit = chance.choice(["add", "add", "replace", "replace", "remove", "repair"]), chance.choice(LIMITS)
         pool = sorted(files.keys() - reported if step == "add" else reported) or sorted(files)
         times = chance.sample(pool, min(len(pool), 1 if step == "remove" else 2))
@@ -141,6 +152,8 @@ def main(folder, seed, steps):
         reported = (reported | set(json.loads(log.read_text()))) - set(times if step == "remove" else ())
         there, problems = shown(store), verify_store(store, workers=0).problems
         print("cut" * was_cut, step, times, fatal_change, problems, flush=True)
+        met |= {f"cut {step}"} if was_cut else set()
+        met |= {"hidden volume" for problem in problems if "hidden" in problem.cause}
         assert reported - there <= {problem.time.isoformat() for problem in problems if problem.time}
         assert not there & {problem.time.isoformat() for problem in problems if problem.time}
         assert all(problem.time for problem in problems), "a cut alone damages no table or metadata"
@@ -148,6 +161,7 @@ def main(folder, seed, steps):
             stored = open_volume(store, "SIMA", time)
             assert stored["sweep_1"]["qc_flags"].equals(flags[json.loads(stored.attrs["settings"])["rh"]["min"]][time])
         assert was_cut or step == "remove" or reported <= there, "any run restores what is hidden, without its source"
+    assert met >= WANTED, f"never met: {WANTED - met}"
 
 
 if __name__ == "__main__":

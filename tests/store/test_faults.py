@@ -89,12 +89,21 @@ def finished(store):
     return store_status(store)["volumes"] if (store / "zarr.json").exists() else 0
 
 
+def preloading(name):
+    return os.environ | {"DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([str(HERE / name)])}
+
+
 @contextmanager
-def under_way(source, store, *options):
-    """A run that has finished some volumes, and is frozen there."""
-    command = [*DPQC, "run", source, "-o", store, "--workers", "2", *options]
+def under_way(source, store):
+    """A run that has finished some volumes, and is frozen there; and a file that holds its last volume back.
+
+    Without that, a fast machine could finish the whole run between two commits.
+    """
+    command = [*DPQC, "run", source, "-o", store, "--workers", "2"]
+    (hold := store.with_name(f"{max(source.iterdir()).name}.hold")).touch()
+    environment = preloading("held_back.py") | {"HELD_BACK": str(hold)}
     with psutil.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True, env=environment
     ) as run:
         try:
             deadline = time.monotonic() + 200
@@ -104,7 +113,7 @@ def under_way(source, store, *options):
                 time.sleep(0.01)
             run.suspend()
             assert 0 < finished(store) < COUNT
-            yield run
+            yield run, hold
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(run.pid, signal.SIGKILL)
@@ -154,7 +163,7 @@ main()
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_the_run_and_keeps_finished_work(long_series, store, number):
     source, calm = long_series
-    with under_way(source, store) as run:
+    with under_way(source, store) as (run, _):
         done, family = finished(store), run.children(recursive=True)
         (os.killpg if number == signal.SIGINT else os.kill)(run.pid, number)
         run.resume()
@@ -168,8 +177,9 @@ def test_a_signal_stops_the_run_and_keeps_finished_work(long_series, store, numb
 
 def test_a_killed_worker_costs_nothing(long_series, store):
     source, calm = long_series
-    with under_way(source, store) as run:
+    with under_way(source, store) as (run, hold):
         max(run.children(recursive=True), key=lambda child: child.num_threads()).kill()
+        hold.unlink()
         run.resume()
         output, errors = run.communicate(timeout=200)
     assert (run.returncode, f"{COUNT} volumes" in output, "Traceback" in errors) == (0, True, False), errors
@@ -179,7 +189,7 @@ def test_a_killed_worker_costs_nothing(long_series, store):
 def test_a_file_that_kills_or_hangs_its_worker_fails_alone(series, filled_store, tmp_path):
     for name in ("sima-20130520-1207-crash", "sima-20130520-1217-hang"):
         (series / name).write_bytes(b"poison")
-    poisoned = os.environ | {"DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([str(HERE / "poison.py")])}
+    poisoned = preloading("poison.py")
     done = dpqc("run", series, "-o", tmp_path / "poisoned.zarr", "--workers", 2, "--timeout", 4, status=1, env=poisoned)
     assert [note["source"].rsplit("-")[-1] for note in store_status(tmp_path / "poisoned.zarr")["failed"]] == [
         "crash",
@@ -192,10 +202,11 @@ def test_a_file_that_kills_or_hangs_its_worker_fails_alone(series, filled_store,
 def test_runs_share_a_store_but_never_a_site(long_series, store, tmp_path):
     source, _ = long_series
     other = write_series(tmp_path / "other", 3, "SIMB")
-    with under_way(source, store) as run:
+    with under_way(source, store) as (run, hold):
         assert f"process {run.pid}" in dpqc("run", min(source.iterdir()), "-o", store, "--workers", 0, status=2).stderr
         run.resume()
         assert reprocess(other, store, workers=0).processed == 3
+        hold.unlink()
         assert run.wait(200) == 0
     assert [stack.sizes["time"] for stack in xr.open_datatree(store, engine="zarr").leaves] == [COUNT, 3]
 
@@ -274,12 +285,11 @@ def test_a_volume_whose_replacement_fails_is_restored_at_once(series, filled_sto
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_no_volume_is_lost_unnoticed_whatever_comes_in_whatever_order(seed, tmp_path):
-    done = subprocess.run(
-        [sys.executable, HERE / "power_cuts.py", tmp_path, str(seed), "40"], capture_output=True, text=True
-    )
+    command = [sys.executable, HERE / "power_cuts.py", tmp_path, str(seed), "40"]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTHONHASHSEED": str(seed)})
     assert done.returncode == 0, done.stdout + done.stderr
     assert all(f"cut {step}" in done.stdout for step in ("add", "replace", "remove")), done.stdout
-    assert "hidden" in done.stdout
+    assert "hidden" in done.stdout, done.stdout
 
 
 def test_a_file_size_limit_stops_the_run_cleanly(series, filled_store, tmp_path):
