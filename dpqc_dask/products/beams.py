@@ -82,6 +82,9 @@ class Beams:
             last = self._rays = angles, nearest_rays(angles, self.scanned, self.reach_deg).astype(np.int32)
         return last[1]
 
+    def confirm(self) -> None:
+        """As `OpenVolume.confirm`. Gates in memory cannot change."""
+
     def ray_times(self) -> np.ndarray:
         return self.sweep.time
 
@@ -134,6 +137,11 @@ class OpenVolume:
     position: Position
     beam_width: float
     sweeps: list[Beams]
+
+    def confirm(self) -> None:
+        """Call this after reading gates. It refuses if a run has replaced the volume in the meantime."""
+        for beams in self.sweeps:
+            beams.confirm()
 
     @property
     def ppis(self) -> list[Beams]:

@@ -153,6 +153,7 @@ class Gridder:
             out[~unscanned] = to_decibels(out[~unscanned])
         if rhis := volume.having(name, ["rhi"]):
             add_rhis(samples, rhis, name, field, heights, self.grid.spacing_m, half_beam, unscanned, out)
+        volume.confirm()
         return out.reshape(heights.size, *self.grid.shape)
 
 

@@ -33,6 +33,7 @@ class Look(NamedTuple):
 def look_of(target: MapGrid | Places, limits: RainLimits, site: str, volume: OpenVolume) -> Look:
     samples = samples_of(target, volume.position[:2], limits.max_range_km * 1000, False)
     rates = lowest_rates(samples, volume.having(RAIN), limits.fill_height_m, limits.max_height_m)
+    volume.confirm()
     height = rates.height + np.float32(volume.position.altitude)
     return Look(site, samples.cells, rates.rate, height, height + np.float32(_LAST_RESORT_M) * ~rates.is_clean)
 

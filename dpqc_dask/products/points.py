@@ -77,6 +77,7 @@ class PointReader:
             out["ray_time"][place, cells] = beams.ray_times()[found.rays]
             out["sweep_number"][place], out["fixed_angle"][place] = sweep.number, sweep.fixed_angle
             out["is_repeat"][place] = sweep.repeat
+        self.volume.confirm()
         out["azimuth"], out["distance"] = bearings(position, self.places.latitudes, self.places.longitudes)
         return out
 
@@ -96,6 +97,7 @@ class PointReader:
                 spots = np.full(found.seen.shape, field.fill, field.dtype)
                 spots[found.seen] = values_at(beams.read(name, found.tiles), found.rays, found.gates)
                 out[place, samples.cells] = spots[:, 0] if spots.shape[1] == 1 else mean_of_spots(spots, method)
+        self.volume.confirm()
         return {name: out} | ({RAIN_HEIGHT: heights} if name == RAIN else {})
 
 

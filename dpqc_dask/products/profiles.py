@@ -53,6 +53,7 @@ def _profile(
         chosen = values[rays[taken], gates[taken]].astype(np.float32)
         sums += np.bincount(level[taken], to_linear(chosen) if linear else chosen, levels)
         counts += np.bincount(level[taken], minlength=levels)
+    volume.confirm()
     means = sums / np.where(counts >= least, counts, np.nan)
     return to_decibels(means) if linear else means
 

@@ -55,6 +55,9 @@ class _StoredBeams(Beams):
         held = (t for t in self.masks if t in tests and self.reader.holds_any(MASK_PREFIX + t, self.index, tiles))
         return {test: self._packed(MASK_PREFIX + test, tiles) != 0 for test in held}
 
+    def confirm(self) -> None:
+        self.reader.confirm()
+
     def ray_times(self) -> np.ndarray:
         return self.reader.rays("ray_time", self.index, self.sweep.rays).view("M8[ms]")
 

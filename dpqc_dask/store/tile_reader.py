@@ -33,6 +33,7 @@ class TileReader:
         self.stack, self.slot, self.content_id = stack, slot, content_id
         self._indexes: dict[str, np.ndarray] = {}
         self._ray_tiles: dict[tuple[str, Index], np.ndarray] = {}
+        self._read_again: set[str] = set()  # shards whose tiles were fetched by an index from an earlier read
 
     def sweep(self, name: str, sweep: int, shape: Index, stored: dict[Index, bytes] | None = None) -> np.ndarray:
         """The packed values of a sweep of (rays,) or (rays, gates). `stored` gets its tiles as they are stored."""
@@ -42,7 +43,9 @@ class TileReader:
 
     def confirm(self) -> None:
         """Refuse if a run has replaced a shard since its index was read. Its new tiles could pass for the old."""
-        self.stack.each(self._read_index, list(self._indexes))
+        keys = list(self._read_again)
+        self._read_again.difference_update(keys)
+        self.stack.each(self._read_index, keys)
 
     def rays(self, name: str, sweep: int, count: int) -> np.ndarray:
         """An array with a value for each ray. One tile holds many sweeps, so it is decoded once."""
@@ -95,8 +98,10 @@ class TileReader:
     def _tiles(
         self, name: str, places: list[Index], stored: dict[Index, bytes] | None = None
     ) -> dict[Index, np.ndarray]:
+        indexed = set(self._indexes)
         array, runs, tiles = bulk_array(name), self._runs(name, places), {}
         fetched = self.stack.each(lambda run: self.stack.read(run[0], run[1][0][0], sum(run[1][-1][:2])), runs)
+        self._read_again.update(indexed.intersection(key for key, _ in runs))
         for (key, entries), data in zip(runs, fetched, strict=True):
             for start, size, place in entries:
                 own = (data or b"")[start - entries[0][0] : start - entries[0][0] + size]

@@ -86,7 +86,7 @@ class StoredVolume:
         steps = {name: done for row in rows for name, done in further_steps(row["further_steps"]).items()}
         tests = tuple(name for name, done in steps.items() if "gates" in done) if tests is None else tests
         for (stack, slot), row in zip(self.places, rows, strict=True):
-            own_steps, before = further_steps(row["further_steps"]), len(loaded)
+            own_steps = further_steps(row["further_steps"])
             reader = TileReader(store / stack.path, slot, self.content_id)
             for index in range(row["n_sweeps"]):
                 if sweeps is None or row["sweep_number"][index] in sweeps:
@@ -101,8 +101,7 @@ class StoredVolume:
                         sweep.fold_confidence = float(sure[index])
                     said = [name for name, own in skipped_sweeps(own_steps).items() if index in own]
                     skipped |= dict.fromkeys([*tests_in(int(row["skipped_tests"][index])), *said])
-            if len(loaded) > before + 1:  # for one sweep, each index was read just before its tiles
-                reader.confirm()
+            reader.confirm()
         row = rows[0]
         numbers: dict[str, Any] = {name: float(row[name]) for name in VOLUME_NUMBERS}
         attrs = {name: np.asarray(row[name]).item() for name in PROVENANCE} | {"skipped_tests": " ".join(skipped)}
