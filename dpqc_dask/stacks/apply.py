@@ -13,7 +13,7 @@ from ..catalog.plan import Resolved
 from ..model.errors import UsageError, warn
 from ..model.fields import FIELDS, REFLECTIVITIES, period_from_span
 from ..model.flags import DEALIAS_SKIPPED, FOLD_CONFIDENCE, SURE_FOLD, fold_warning, skip_warning
-from ..model.scratch import LargePages
+from ..model.large_pages import LargePages
 from ..read.conform import conformed, gridded_names, range_in_metres, source_format
 from ..read.level2_records import SPEED_OF_LIGHT
 from ..settings import Settings, as_settings

@@ -6,6 +6,7 @@ from ..model.compiled import jit
 from ..model.flags import KEPT_ROW, ROWS
 from .beam import gates_below
 from .scan import Verdict
+from .tally import row_of
 
 STRONG_DBZ, PURE_RH = 25.0, 0.97
 LEAST_KEPT = 0.1
@@ -32,10 +33,7 @@ def _count(
         for gate in range(first, stop):
             run = (run + 1) * ((dbz[ray, gate] >= STRONG_DBZ) & (rh[ray, gate] >= PURE_RH))
             if run >= _IN_A_ROW:
-                row = 0
-                while row < KEPT_ROW and not np.int64(flags[ray, gate]) >> row & 1:
-                    row += 1
-                counts[row] += 1
+                counts[row_of(flags[ray, gate])] += 1
 
 
 class LostRain:

@@ -83,7 +83,8 @@ def _rain_powers(cz: np.ndarray, gates: np.ndarray, area: np.ndarray, powers: np
 
 
 @jit
-def _row(flag: int) -> int:
+def row_of(flag: int) -> int:
+    """Of the first test that a gate failed, or KEPT_ROW."""
     bits = np.int64(flag) | 1 << KEPT_ROW
     return int(np.float32(bits & -bits).view(np.int32) >> 23) - 127  # the place of the lowest bit, as an exponent
 
@@ -108,7 +109,7 @@ def _count(flags: np.ndarray, cz: np.ndarray, counts: np.ndarray) -> None:
     for flag in range(top + 1):
         gates = patterns[flag, 0] + patterns[flag, 1]
         if gates:
-            row = _row(flag)
+            row = row_of(flag)
             counts[row, _FIRST] += gates
             counts[row, _HEAVY] += patterns[flag, 1]
             if flag and not flag & (flag - 1):
@@ -120,7 +121,7 @@ def _count(flags: np.ndarray, cz: np.ndarray, counts: np.ndarray) -> None:
 @jit
 def _sum_by_row(flags: np.ndarray, gates: np.ndarray, amounts: np.ndarray, sums: np.ndarray) -> None:
     for place in range(gates.size):
-        sums[_row(flags[gates[place]])] += amounts[place]
+        sums[row_of(flags[gates[place]])] += amounts[place]
 
 
 @jit
@@ -132,4 +133,4 @@ def _count_changes(before: np.ndarray, after: np.ndarray, changes: np.ndarray) -
             differs |= old[gate] ^ new[gate]
         for gate in range(old.size if differs else 0):
             if (old[gate] == 0) != (new[gate] == 0):
-                changes[_row(old[gate] | new[gate]), np.uint8(old[gate] == 0)] += 1
+                changes[row_of(old[gate] | new[gate]), np.uint8(old[gate] == 0)] += 1

@@ -10,6 +10,7 @@ from support import make_sweep
 
 from dpqc_dask import apply_qc
 from dpqc_dask.model import scratch
+from dpqc_dask.model.large_pages import LargePages
 
 
 def test_memory_is_used_again_unless_an_array_outlives_its_sweep(monkeypatch):
@@ -33,7 +34,7 @@ def test_memory_is_used_again_unless_an_array_outlives_its_sweep(monkeypatch):
 
 def test_an_array_in_large_pages_keeps_its_values_when_its_neighbours_go():
     shape = (301, 333)  # not a whole number of pages
-    with scratch.LargePages(30 << 20).in_use():
+    with LargePages(30 << 20).in_use():
         arrays = [scratch.empty(shape, "f4") for _ in range(200)]
     for number, array in enumerate(arrays):
         array[:] = number + 1

@@ -101,7 +101,7 @@ def _sum_ray(
             paired = paired if dr_step == dr_step else zero
             dr_pairs, dr_along = dr_pairs + paired, dr_along + paired * _scaled(dr_step, 4)
             dr_sum += paired * _scaled(max(dr[gate] + np.float32(8), zero), 16)
-        totals = (
+        totals = (  # in the order of ECHO to DR
             echo, strong, weights, z_pairs, has_rh, ph_pairs, dr_pairs, has_vr,
             z, heavy, z_along, z_across, still, vr_along, rh_gap, pure, rh_along, ph_along, dr_along, dr_sum,
         )  # fmt: skip
