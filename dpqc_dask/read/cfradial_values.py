@@ -6,7 +6,7 @@ import netCDF4
 import numpy as np
 
 from ..model.volume import Volume
-from .xradar_codes import LEVEL2_FIRST_VALUE, is_level2, sigmet_no_data
+from .xradar_codes import LEVEL2_FIRST_VALUE, STOCK_COMMENT, is_level2, marks_no_gaps, sigmet_no_data
 
 # Py-ART labels a field with these whatever it holds, so they say nothing about a file's values.
 _STOCK_RANGES: dict[str, list[tuple[float, float]]] = {
@@ -26,17 +26,17 @@ def decoded(volume: Volume, name: str, variable: Any, *, valid_range: bool) -> D
     masked, attrs = np.ma.asarray(variable[...]), set(variable.ncattrs())
     values = np.ma.filled(masked.astype(np.float32), np.nan)
     limited, undetected = attrs & {"valid_min", "valid_max", "valid_range"}, None
-    has_level2_codes = _has_level2_codes(variable)
-    if limited or has_level2_codes or "_Undetect" in attrs:
+    first_value = _first_value(variable)
+    if limited or first_value or "_Undetect" in attrs:
         variable.set_auto_mask(False)
         unmasked = variable[...] if limited else values
         variable.set_auto_scale(False)
         codes = variable[...]
         if "_Undetect" in attrs:
             undetected = _undetected(volume, name, variable, codes, values)
-        elif has_level2_codes:
-            volume.note("it has Level II's codes for no data and for range folding, which are missing")
-            undetected = codes < LEVEL2_FIRST_VALUE
+        elif first_value:
+            volume.note("it declares no fill, so the codes for no data of the format that it came from are missing")
+            undetected = codes < first_value
     if limited:
         fills = [getattr(variable, key, np.nan) for key in ("_FillValue", "missing_value", "_Undetect")]
         fills.append(netCDF4.default_fillvals[codes.dtype.str[1:]])
@@ -53,10 +53,13 @@ def decoded(volume: Volume, name: str, variable: Any, *, valid_range: bool) -> D
     return Decoded(values, undetected)
 
 
-def _has_level2_codes(variable: Any) -> bool:
-    """A writer that declares a fill has dealt with them. Sigmet packs DR in the same way, and its code 1 is a value."""
-    coding = variable.__dict__
-    return np.dtype(variable.dtype).kind == "u" and "_FillValue" not in coding and is_level2(coding)
+def _first_value(variable: Any) -> int:
+    """The lowest code that is a value, where xradar has left those below it undeclared. Otherwise 0."""
+    coding, group = variable.__dict__ | {"dtype": variable.dtype}, variable.group()
+    if not marks_no_gaps(coding):
+        return 0
+    is_from_xradar = str(getattr(group.parent or group, "comment", "")) == STOCK_COMMENT
+    return LEVEL2_FIRST_VALUE if is_level2(coding) else int(is_from_xradar)
 
 
 def mask_sigmet_codes(volume: Volume, name: str, gates: np.ndarray) -> bool:
@@ -68,6 +71,7 @@ def mask_sigmet_codes(volume: Volume, name: str, gates: np.ndarray) -> bool:
     if name == "VR" and (own[empty] == 0).any():
         volume.note("xradar wrote 0 m/s where VR has no data, so every VR of 0 is missing")
     volume.note("it has Sigmet's codes for no data, which are missing")
+    volume.note("xradar wrote it from Sigmet, and xradar 0.12 puts all but the first field one ray out of step")
     own[empty] = np.nan
     return True
 

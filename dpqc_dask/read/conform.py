@@ -11,7 +11,7 @@ from ..model.errors import warn
 from ..model.fields import FIELDS, match_fields
 from .geometry import signed
 from .hdf import typical
-from .xradar_codes import LEVEL2_FIRST_VALUE, SIGMET_SOURCE, is_level2, sigmet_no_data
+from .xradar_codes import LEVEL2_FIRST_VALUE, SIGMET_SOURCE, is_level2, is_rainbow, sigmet_no_data
 
 # xradar gives UF's fields names that mean something else in every other format.
 _UF_NAMES = {"ZT": "DBM", "DZ": "DBTH", "CZ": "DBZH"}
@@ -135,4 +135,6 @@ def _no_data(field: xr.Variable, name: str, origin: str) -> xr.Variable | None:
     undetect = field.attrs.get("_Undetect", coding.get("_Undetect"))
     if undetect is not None:
         return abs(field - (float(undetect) * scale + offset)) <= (abs(scale) / 2 if integers else 0)
+    if is_rainbow(coding):
+        return field < offset + 0.5 * scale
     return sigmet_no_data(field, name) if origin == "sigmet" else None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-SIGMET_SOURCE = "Sigmet"  # xradar's global attribute `source`
+SIGMET_SOURCE, STOCK_COMMENT = "Sigmet", "im/exported using xradar"  # its global attributes `source` and `comment`
 LEVEL2_FIRST_VALUE = 2  # code 0 is below the noise, and 1 is range folded
 
 # Scale and offset of the Level II moments.
@@ -22,6 +22,17 @@ def is_level2(coding: Mapping[Any, Any]) -> bool:
     packing = (coding.get("scale_factor", 1.0), coding.get("add_offset", 0.0))
     known = any(np.allclose(packing, candidate, rtol=1e-5) for candidate in _LEVEL2_CODINGS)
     return known and coding.get("_FillValue") in (None, 0, 1)
+
+
+def marks_no_gaps(coding: Mapping[Any, Any]) -> bool:
+    """Unsigned codes, none of which is declared as missing. So xradar gives Rainbow's, where code 0 is missing."""
+    is_packed = np.dtype(coding.get("dtype", float)).kind == "u" and "scale_factor" in coding
+    return is_packed and all(coding.get(key) is None for key in ("_FillValue", "missing_value", "_Undetect"))
+
+
+def is_rainbow(encoding: Mapping[Any, Any]) -> bool:
+    """Of a variable in a tree, where xradar numbers the groups of binary formats."""
+    return isinstance(encoding.get("group"), int) and marks_no_gaps(encoding) and not is_level2(encoding)
 
 
 def sigmet_no_data(field: Any, name: str) -> Any:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..model.errors import UsageError, warn
 from ..read.conform import is_from_our_reader, source_format
+from ..read.xradar_codes import is_rainbow
 
 Data = TypeVar("Data", xr.Dataset, xr.DataTree)
 
@@ -109,5 +110,6 @@ def _has_no_data_codes(group: xr.Dataset, root_attrs: Mapping[Any, Any]) -> bool
     if is_from_our_reader(group):
         return False
     fields = [group.variables[name] for name in _ODIM_NAMES.values() if name in group.data_vars]
-    has_undetect = any("_Undetect" in field.attrs or "_Undetect" in field.encoding for field in fields)
-    return has_undetect or (bool(fields) and source_format(group, root_attrs) in ("level2", "sigmet"))
+    if any("_Undetect" in field.attrs | field.encoding or is_rainbow(field.encoding) for field in fields):
+        return True
+    return bool(fields) and source_format(group, root_attrs) in ("level2", "sigmet")

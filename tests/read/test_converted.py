@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import real_file
 
-from dpqc_dask import read_volume
+from dpqc_dask import apply_qc, read_volume
 from dpqc_dask.read.decode import read_file
 from dpqc_dask.read.settings import ReadSettings
 
@@ -64,6 +64,7 @@ def test_a_sweep_of_undetect_has_no_echo_and_one_of_fill_has_no_reflectivity(tmp
 
 
 def assert_same_gates(ours, source, names):
+    """At each range, in any order of the rays."""
     for name in names:
         values, expected = ours.values(name), source.values(name)
         assert np.isnan(values[:, source.gates :]).all(), name
@@ -96,6 +97,18 @@ def test_sigmet_as_xradar_writes_it(tmp_path, prefix, writer):
         source.fields["VR"] = np.where(source.values("VR") == 0, np.nan, source.values("VR"))
     assert prefix == "cor-main" or not lost_calm
     assert_same_gates(volume.sweeps[0], source, source.fields)
+
+
+@pytest.mark.filterwarnings("ignore:saving variable")
+@pytest.mark.parametrize("writer", ["to_cfradial1", "to_cfradial2"])
+def test_rainbow_as_xradar_opens_and_writes_it(tmp_path, writer):
+    import xradar
+
+    tree = xradar.io.open_rainbow_datatree(str(path := real_file("2013051000000600dBZ")))
+    assert apply_qc(tree)["sweep_0/DZ"].count() == 13_620
+    getattr(xradar.io, writer)(tree, tmp_path / "v.nc")
+    for ours, theirs in zip(read_file(tmp_path / "v.nc", NAMED).sweeps, read_file(path, NAMED).sweeps, strict=True):
+        assert_same_gates(ours, theirs, ["DZ"])
 
 
 @pytest.fixture(scope="module")
