@@ -146,14 +146,13 @@ def default_workers() -> int:
 @contextmanager
 def _local_cluster(count: int | None, items: int) -> Iterator[Any]:
     import dask
-    from distributed import LocalCluster
 
-    from .nanny import TidyNanny
+    from .nanny import PatientCluster, TidyNanny
 
     count = count or min(default_workers(), items)
     environment = "distributed.nanny.pre-spawn-environ"
     with dask.config.set({environment: dask.config.get(environment) | WORKER_ENVIRONMENT}):
-        cluster = LocalCluster(
+        cluster = PatientCluster(
             n_workers=count,
             worker_class=TidyNanny,
             threads_per_worker=1,

@@ -1,4 +1,4 @@
-"""Starting a local worker without a lasting change to the user's process."""
+"""Starting a local worker, and starting it again, without a lasting change to the user's process."""
 
 import os
 import sys
@@ -7,11 +7,22 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
-from distributed import Nanny
+from distributed import LocalCluster, Nanny
+from distributed.deploy.cluster import Cluster
 
 _MUTEX = threading.Lock()
 _starting: set[Nanny] = set()  # starts overlap, so the first makes the changes and the last undoes them
 _changes = ExitStack()
+
+
+class PatientCluster(LocalCluster):
+    """Dask's gives a worker up for good if it is away 15 s after a death, as it can be after a second one.
+
+    Its setting for that time is read at each death, so it cannot be set for one cluster alone.
+    """
+
+    def _update_worker_status(self, *arguments: Any) -> None:
+        Cluster._update_worker_status(self, *arguments)
 
 
 class TidyNanny(Nanny):
@@ -19,7 +30,7 @@ class TidyNanny(Nanny):
         with _MUTEX:
             if not _starting:
                 # dask sets these for the worker to inherit.
-                _restore_later(os.environ, [*self.pre_spawn_env, "__DASK_PARENT_PID"])
+                _restore_later(os.environ, [*self.pre_spawn_env, "__DASK_PARENT_PID", "DASK_PARENT"])
                 # The worker would run the user's script again, unless the script guards its top level.
                 _restore_later(main := vars(sys.modules["__main__"]), ("__spec__", "__file__"))
                 main["__spec__"] = None

@@ -3,15 +3,17 @@
 import ctypes
 import os
 import platform
+import signal
 import socket
 import time
 from contextlib import ExitStack
 from types import SimpleNamespace
 
+import dask
 import dask_jobqueue
 import pytest
 from distributed import LocalCluster
-from slurm_daemons import free_ports
+from slurm_daemons import free_ports, wait_until
 from support import ROOT, dpqc
 
 from dpqc_dask import reprocess
@@ -53,6 +55,15 @@ def test_the_local_cluster_fits_its_job(monkeypatch):
     assert default_workers() == 1
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     assert local_resources() == (1, 1500 << 20)
+
+
+@pytest.mark.slow
+def test_a_local_worker_is_started_again_however_long_it_was_away(series, store):
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}), Compute(workers=1).start(1) as workers:
+        ((first, pid),) = workers.client.run(os.getpid).items()
+        os.kill(pid, signal.SIGKILL)
+        wait_until(lambda: workers.client.nthreads().keys() - {first}, "the worker does not come back")
+        assert reprocess(series, store, client=workers.client).processed == 6
 
 
 QUEUE = {
