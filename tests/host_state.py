@@ -28,6 +28,7 @@ for library in (
     "netCDF4",
     "h5py",
     "zarr",
+    "google_crc32c",
     "matplotlib.figure",
 ):
     import_module(library)

@@ -126,6 +126,7 @@ def test_an_outage_that_lasts_stops_the_run_and_a_rerun_finishes(s3, bucket, ser
             progress=lambda done, _: done == 2 and s3.control(outage=300),
         )
     s3.control()
+    monkeypatch.delenv("DPQC_RETRY_SECONDS")
     reprocess(series, store, storage_options=options, workers=0)
     assert_same_stores(store, filled_store, storage_options=options)
     assert_plain_xarray_agrees(store, **options)

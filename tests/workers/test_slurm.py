@@ -44,6 +44,10 @@ def running(folder, *arguments):
         run = subprocess.Popen([*DPQC, "run", *arguments], cwd=folder, stderr=said)
     try:
         yield run, (folder / "said").read_text
+    except (AssertionError, subprocess.TimeoutExpired) as error:
+        logs = [f"{path.name}:\n{path.read_text()[-1500:]}" for path in (folder / "said", *folder.glob("dpqc-logs/*"))]
+        error.add_note("\n".join([output_of("squeue", "--states=all"), *logs]))
+        raise
     finally:
         run.terminate()
         run.wait(60)
