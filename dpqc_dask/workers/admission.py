@@ -22,6 +22,7 @@ from .batches import Job, Results
 from .code import DIGESTS
 from .places import ABSENT, UNREADABLE, Places, marked
 from .remote import Greeting
+from .stranded import rescuing
 
 _LEAVING_SECONDS = 5.0
 _SHOWN_FILES = 3
@@ -65,14 +66,14 @@ class Admission:
     """The driver's side, for one job."""
 
     def __init__(self, client: Any, places: Places) -> None:
-        self.client, self.places = client, places
-        self._name, self._mark, self._gate = f"dpqc-{uuid.uuid4().hex}", "", _make_gate()
+        self.client, self.places, self._id = client, places, uuid.uuid4().hex[:12]
+        self._name, self._mark, self._gate = f"dpqc-{self._id}", "", _make_gate()
         self._sights = [sample.look() for sample in places.inputs]
         self._admitted: set[str] = set()
         self._untold: dict[str, str] = {}  # by address, the identities of those that may not know of their admission
         self._refused: dict[str, str] = {}  # by address, why
         self._others: list[str] = []  # than the refused
-        self._warned = False
+        self._warned = self._has_lost_one = False
 
     @contextmanager
     def offering(self, job: Job, unfinished: Callable[[], list[Any]]) -> Iterator[None]:
@@ -92,6 +93,7 @@ class Admission:
                 self.client.register_plugin(parcel, name=self._name)
             except OSError as error:
                 raise DpqcError(f"the cluster failed: {cause_of(error)}") from error
+            stack.enter_context(rescuing(self.client, self._id, lambda: self._has_lost_one or bool(self._refused)))
             yield
 
     def _withdraw(self, unfinished: Callable[[], list[Any]]) -> None:
@@ -110,13 +112,14 @@ class Admission:
         if self._refused:
             where = {"workers": self._others, "allow_other_workers": True} | where
         order = dumps((list(self._untold.values()), dumps((task, arguments))))
-        key = f"{task.__name__}-{uuid.uuid4().hex}"
+        key = f"{task.__name__}-{self._id}{uuid.uuid4().hex[12:]}"  # dask drops 32 hex digits to name the kind of task
         return self.client.submit(self._gate, self._name, order, *earlier, key=key, **where)
 
     def outcome(self, future: Any) -> Results:
         try:
             answer = future.result()
         except KilledWorker as error:
+            self._has_lost_one = True
             raise WorkerLost from error
         except CancelledError as error:
             if self.client.status == "running" and getattr(error, "reason", None) != "scheduler-connection-lost":

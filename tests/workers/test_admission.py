@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -229,6 +230,26 @@ def test_a_late_joiner_with_other_code_is_left_out(scheduler, filled_store, tmp_
         with pytest.warns(DpqcWarning, match="gets no work.*another release"):
             reprocess(series, tmp_path / "a.zarr", client=scheduler, progress=join_once_at_work)
     assert_same_stores(tmp_path / "a.zarr", tmp_path / "local.zarr")
+
+
+def test_work_that_was_kept_from_a_stranger_goes_on_when_all_workers_are_replaced(scheduler, store, tmp_path):
+    """Dask does not give a new worker the tasks that prefer workers who are gone."""
+    series = write_series(tmp_path / "more", 40, rays=24, gates=30)
+    with ExitStack() as first, ExitStack() as second, ThreadPoolExecutor() as threads:
+
+        def replace_the_workers(done, total):
+            if done == 20:
+                first.close()
+                wait_until(lambda: not scheduler.nthreads(), "the workers stay")
+                second.enter_context(worker_with(ROOT, scheduler))
+
+        for code in (ROOT, old_release(tmp_path / "code")):
+            first.enter_context(worker_with(code, scheduler))
+        run = threads.submit(reprocess, series, store, client=scheduler, progress=replace_the_workers)
+        try:
+            assert run.result(120).processed == 40
+        finally:
+            scheduler.close()  # which ends a run that hangs
 
 
 def test_a_late_joiner_that_hangs_does_not_keep_the_driver_from_stopping(scheduler, series, store, tmp_path):
