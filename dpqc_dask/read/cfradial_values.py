@@ -29,14 +29,15 @@ def decoded(volume: Volume, name: str, variable: Any, *, valid_range: bool) -> D
     first_value = _first_value(variable)
     if limited or first_value or "_Undetect" in attrs:
         variable.set_auto_mask(False)
-        unmasked = variable[...] if limited else values
+        unmasked = variable[...] if limited or first_value else values
         variable.set_auto_scale(False)
         codes = variable[...]
         if "_Undetect" in attrs:
             undetected = _undetected(volume, name, variable, codes, values)
         elif first_value:
             volume.note("it declares no fill, so the codes for no data of the format that it came from are missing")
-            undetected = codes < first_value
+            undetected, highest = codes < first_value, codes == np.iinfo(codes.dtype).max
+            values[highest] = unmasked[highest]  # a value there, though it is netCDF's default fill
     if limited:
         fills = [getattr(variable, key, np.nan) for key in ("_FillValue", "missing_value", "_Undetect")]
         fills.append(netCDF4.default_fillvals[codes.dtype.str[1:]])

@@ -83,6 +83,13 @@ def test_level2_as_xradar_writes_it(tmp_path, writer):
     assert np.count_nonzero(np.isfinite(sweeps[0].values("DZ"))) == 81_224
     for ours, theirs in zip(sweeps, source, strict=True):
         assert_same_gates(ours, theirs, theirs.fields)
+    # As some versions write it, with netCDF's filling on. Its default fill is then Level II's highest RH.
+    with netCDF4.Dataset(tmp_path / "v.nc", "a") as file:
+        group = next((own for own in file.groups.values() if "RHOHV" in own.variables), file)
+        (old := group["RHOHV"]).set_auto_maskandscale(False)
+        (new := group.createVariable("RH", "u1", old.dimensions))[:] = old[:]
+        new.setncatts(old.__dict__)
+    assert_same_gates(read_file(tmp_path / "v.nc", NAMED).sweeps[0], source[0], ["RH"])
 
 
 @pytest.mark.filterwarnings("ignore:saving variable", "ignore:invalid value")
