@@ -83,13 +83,6 @@ def test_level2_as_xradar_writes_it(tmp_path, writer):
     assert np.count_nonzero(np.isfinite(sweeps[0].values("DZ"))) == 81_224
     for ours, theirs in zip(sweeps, source, strict=True):
         assert_same_gates(ours, theirs, theirs.fields)
-    # As some versions write it, with netCDF's filling on. Its default fill is then Level II's highest RH.
-    with netCDF4.Dataset(tmp_path / "v.nc", "a") as file:
-        group = next((own for own in file.groups.values() if "RHOHV" in own.variables), file)
-        (old := group["RHOHV"]).set_auto_maskandscale(False)
-        (new := group.createVariable("RH", "u1", old.dimensions))[:] = old[:]
-        new.setncatts(old.__dict__)
-    assert_same_gates(read_file(tmp_path / "v.nc", NAMED).sweeps[0], source[0], ["RH"])
 
 
 @pytest.mark.filterwarnings("ignore:saving variable", "ignore:invalid value")
@@ -116,6 +109,15 @@ def test_rainbow_as_xradar_opens_and_writes_it(tmp_path, writer):
     getattr(xradar.io, writer)(tree, tmp_path / "v.nc")
     for ours, theirs in zip(read_file(tmp_path / "v.nc", NAMED).sweeps, read_file(path, NAMED).sweeps, strict=True):
         assert_same_gates(ours, theirs, ["DZ"])
+
+    # The highest code is a value, though it is netCDF's default fill.
+    with netCDF4.Dataset(tmp_path / "v.nc", "a") as file:
+        group = file.groups.get("sweep_0", file)
+        (width := group.createVariable("WRADH", "u2", group["DBZH"].dimensions))[:] = 0
+        width[:, :3] = [1, 30_000, 65_535]
+        width.setncatts({"scale_factor": 1e-4, "add_offset": -1e-4})
+    gates = read_file(tmp_path / "v.nc", NAMED).sweeps[0].values("SW")[0, :4]
+    np.testing.assert_allclose(gates, [0, 2.9999, 6.5534, np.nan], atol=1e-5)
 
 
 @pytest.fixture(scope="module")
