@@ -27,12 +27,12 @@ class Rates(NamedTuple):
 
 @jit
 def _mark_tiles(
-    bearings: np.ndarray, tangents: np.ndarray, nearest: np.ndarray, rays: np.ndarray, geometry: Geometry,
+    bearings: np.ndarray, tangents: np.ndarray, outlines: np.ndarray, rays: np.ndarray, geometry: Geometry,
     limits: tuple[float, float], states: np.ndarray, sums: np.ndarray, tiles: np.ndarray,
 ) -> None:  # fmt: skip
     """The tiles that `_take_sweep` will look at."""
     for cell in range(states.shape[0]):
-        if nearest[cell] > max(limits[0], limits[1]) or sums[cell, _CLEAN] == states.shape[1]:
+        if outlines[cell, 2] > max(limits[0], limits[1]) or sums[cell, _CLEAN] == states.shape[1]:
             continue
         for spot in range(states.shape[1]):
             state, tangent = states[cell, spot], tangents[cell, spot]
@@ -44,12 +44,12 @@ def _mark_tiles(
 
 @jit
 def _take_sweep(
-    bearings: np.ndarray, tangents: np.ndarray, nearest: np.ndarray, rays: np.ndarray, geometry: Geometry,
+    bearings: np.ndarray, tangents: np.ndarray, outlines: np.ndarray, rays: np.ndarray, geometry: Geometry,
     limits: tuple[float, float], states: np.ndarray, sums: np.ndarray, rates: np.ndarray, flags: np.ndarray,
 ) -> None:  # fmt: skip
     """`limits` are the furthest tangents for the first beam over a spot, and for one that fills a gap."""
     for cell in range(states.shape[0]):
-        if nearest[cell] > max(limits[0], limits[1]) or sums[cell, _CLEAN] == states.shape[1]:
+        if outlines[cell, 2] > max(limits[0], limits[1]) or sums[cell, _CLEAN] == states.shape[1]:
             continue
         total, clean, removed, scanned, tangent_sum = 0.0, 0, 0, 0, 0.0
         for spot in range(states.shape[1]):
@@ -103,7 +103,7 @@ def lowest_rates(
         first = -1.0 if place and max_height_m is None else _furthest_tangent(beams, top)
         limits = first, _furthest_tangent(beams, min(fill_height_m, top))
         rays = beams.rays_towards(samples.azimuths)
-        view = samples.bearings, samples.tangents, samples.least_tangents, rays, geometry_of(beams), limits
+        view = samples.bearings, samples.tangents, samples.outlines, rays, geometry_of(beams), limits
         _mark_tiles(*view, states, sums, tiles := no_tiles(beams.sweep.rays, beams.sweep.gates))
         if tiles.any():
             _take_sweep(*view, states, sums, *beams.rain_gates(tiles))

@@ -46,13 +46,8 @@ class Samples:
     tangents: np.ndarray  # by cell and spot, of the arc from the radar on a 4/3 earth
 
     @cached_property
-    def least_tangents(self) -> np.ndarray:
-        """For each cell, so that a high sweep can pass over those beyond its reach without looking at their spots."""
-        return np.asarray(np.ascontiguousarray(self.tangents.T).min(0))
-
-    @cached_property
     def outlines(self) -> np.ndarray:
-        """For each cell of a map its least and greatest bearing, and its least and greatest tangent."""
+        """For each cell its least and greatest bearing, and its least and greatest tangent."""
         by_spot = (np.ascontiguousarray(own.T) for own in (self.bearings, self.tangents))
         return np.stack([end for own in by_spot for end in (own.min(0), own.max(0))], 1).astype(np.float32)
 
