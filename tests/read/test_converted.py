@@ -87,15 +87,20 @@ def test_level2_as_xradar_writes_it(tmp_path, writer):
 
 @pytest.mark.filterwarnings("ignore:saving variable", "ignore:invalid value")
 @pytest.mark.parametrize("writer", ["to_cfradial1", "to_cfradial2"])
-@pytest.mark.parametrize("prefix", ["cor-main", "SUR210819000227"], ids=["one byte", "two bytes"])
-def test_sigmet_as_xradar_writes_it(tmp_path, prefix, writer):
+@pytest.mark.parametrize(
+    ("prefix", "sweeps"),
+    [("cor-main", [0]), ("cor-main", [0, 1]), ("SUR210819000227", [0])],
+    ids=["one byte", "one byte in joined sweeps", "two bytes"],
+)
+def test_sigmet_as_xradar_writes_it(tmp_path, prefix, sweeps, writer):
     import xradar
 
-    getattr(xradar.io, writer)(xradar.io.open_iris_datatree(str(real_file(prefix)), sweep=[0]), tmp_path / "v.nc")
+    getattr(xradar.io, writer)(xradar.io.open_iris_datatree(str(real_file(prefix)), sweep=sweeps), tmp_path / "v.nc")
     volume, source = read_file(tmp_path / "v.nc", NAMED), read_file(real_file(prefix), NAMED).sweeps[0]
     if lost_calm := any("every VR of 0" in line for line in volume.corrections):
         source.fields["VR"] = np.where(source.values("VR") == 0, np.nan, source.values("VR"))
     assert prefix == "cor-main" or not lost_calm
+    assert lost_calm or writer == "to_cfradial2" or len(sweeps) == 1  # xradar loses VR's mask when it joins sweeps
     assert_same_gates(volume.sweeps[0], source, source.fields)
 
 
